@@ -1,0 +1,1 @@
+"""Merge exposure-bracketed RAW frames into one denoised, ghost-free HDR image."""

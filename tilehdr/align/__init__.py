@@ -1,0 +1,1 @@
+"""Global motion, optical flow, occlusion and warping, on arrays."""

@@ -1,0 +1,55 @@
+"""Rectangles of pixels, and grids of them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+
+class Box(NamedTuple):
+    """Rows `top` to `bottom` and columns `left` to `right`, ends excluded."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...]) -> "Box":
+        """The whole of an image whose shape starts with height and width."""
+        return cls(0, 0, shape[0], shape[1])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.bottom - self.top, self.right - self.left
+
+    @property
+    def empty(self) -> bool:
+        return self.bottom <= self.top or self.right <= self.left
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def grow(self, margin: int) -> "Box":
+        return Box(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
+
+    def intersect(self, other: "Box") -> "Box":
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        return Box(top, left, max(top, min(self.bottom, other.bottom)), max(left, min(self.right, other.right)))
+
+    def relative_to(self, outer: "Box") -> "Box":
+        """This box in the coordinates of an array that holds `outer`."""
+        return Box(self.top - outer.top, self.left - outer.left, self.bottom - outer.top, self.right - outer.left)
+
+    def scale(self, factor: int) -> "Box":
+        return Box(self.top * factor, self.left * factor, self.bottom * factor, self.right * factor)
+
+    def shrink(self, factor: int) -> "Box":
+        """The cells of side `factor` that this box touches."""
+        return Box(self.top // factor, self.left // factor, -(-self.bottom // factor), -(-self.right // factor))
+
+    def tiles(self, side: int) -> Iterator["Box"]:
+        """The parts of this box in a grid anchored at the image's origin, row by row."""
+        cells = self.shrink(side)
+        for row in range(cells.top, cells.bottom):
+            for column in range(cells.left, cells.right):
+                yield Box(row, column, row + 1, column + 1).scale(side).intersect(self)

@@ -1,0 +1,1 @@
+"""The plan, the memory budget, the stages and where they run."""

@@ -1,0 +1,1 @@
+"""From a warped stack to one radiance image, on arrays."""

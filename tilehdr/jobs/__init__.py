@@ -1,0 +1,1 @@
+"""Each job, as the list of its stages."""

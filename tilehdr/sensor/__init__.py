@@ -1,0 +1,1 @@
+"""What a sensor records: layouts, levels, noise and exposure."""

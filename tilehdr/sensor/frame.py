@@ -1,0 +1,44 @@
+"""What a file states about a frame and its camera. Plain data, so that it can be stored as JSON."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from tilehdr.sensor.layout import Layout
+
+
+@dataclass(frozen=True)
+class Camera:
+    """What developing needs, and what results carry over."""
+
+    make: str = ""
+    model: str = ""
+    # XYZ under D65 to camera colours, a row for each of `channels`; None when unknown.
+    xyz_to_camera: tuple[tuple[float, ...], ...] | None = None
+    # The camera's response to white as shot, for each of `channels`; None when unknown.
+    neutral: tuple[float, ...] | None = None
+    channels: str = "RGB"
+    orientation: int = 1  # as in EXIF
+    # Lens, date, GPS, author, copyright and corrections, by tag name.
+    tags: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One exposure, before anything is measured."""
+
+    source: str  # a path or URL, or a name for an array
+    shape: tuple[int, int]  # of the visible area
+    layout: Layout
+    reader: str  # the format's name
+    windowed: bool  # whether a part can be read without decoding the whole
+    page: int = 0  # which image, in a file that holds several
+    # Sensor values for each plane. Empty until decoding, where the header does not tell.
+    black: tuple[float, ...] = ()
+    white: tuple[float, ...] = ()
+    seconds: float | None = None
+    iso: float | None = None
+    f_number: float | None = None
+    taken: float | None = None  # seconds since 1970, on the camera's clock
+    # A DNG's noise profile: (scale, offset) for each plane, on values from 0 to 1.
+    noise_profile: tuple[tuple[float, float], ...] | None = None
+    camera: Camera = field(default_factory=Camera)

@@ -1,0 +1,1 @@
+"""The zarr work store: its layout, its version and what is done."""
