@@ -1,0 +1,27 @@
+"""The frames of one merge, as alignment and fusion see them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.response import Response
+
+
+@dataclass(frozen=True)
+class Bracket:
+    layout: Layout
+    shape: tuple[int, int]  # in image pixels
+    responses: Sequence[Response]
+    reference: int
+    wrap: bool = False  # the left and right edges meet
+
+    @property
+    def plane_shape(self) -> tuple[int, int]:
+        return self.layout.plane_shape(self.shape)
+
+    def outwards(self) -> list[int]:
+        """The other frames: those no longer than the reference, longest first; then longer ones, shortest first."""
+        own = self.responses[self.reference].exposure
+        exposures = {index: response.exposure for index, response in enumerate(self.responses)}
+        del exposures[self.reference]
+        return sorted(exposures, key=lambda index: (exposures[index] > own, abs(exposures[index] - own)))

@@ -1,0 +1,192 @@
+"""Sixteen float32 lanes as one Numba value.
+
+These are LLVM's portable `<16 x float>` operations: one register with AVX-512, two with AVX2, four with NEON or SSE.
+Loads and stores take a raw pointer and an offset in floats, and check no bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_VECTOR = ir.VectorType(_FLOAT, LANES)
+
+Builder = ir.IRBuilder
+Value = ir.Value
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="float32x16")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: _Lanes) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_lanes = _Lanes()
+_floats = types.CPointer(types.float32)
+
+
+def _emit(signature: Any, build: Callable[..., Value]) -> tuple[Any, Callable[..., Value]]:
+    return signature, lambda context, builder, _, values: build(builder, *values) or context.get_dummy_value()
+
+
+def _call(builder: Builder, name: str, result: ir.Type, *values: Value) -> Value:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def _shuffle(builder: Builder, first: Value, second: Value, order: Any) -> Value:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, len(order)), list(order)))
+
+
+def _address(builder: Builder, base: Value, offset: Value, width: int) -> Value:
+    return builder.bitcast(builder.gep(base, [offset]), ir.VectorType(_FLOAT, width).as_pointer())
+
+
+def _rows(builder: Builder, base: Value, offset: Value, stride: Value, count: int) -> list[Value]:
+    starts = [builder.add(offset, builder.mul(stride, stride.type(row))) for row in range(count)]
+    return [_address(builder, base, start, LANES // count) for start in starts]
+
+
+def _load_rows(builder: Builder, base: Value, offset: Value, stride: Value, count: int) -> Value:
+    parts = [builder.load(row, align=4) for row in _rows(builder, base, offset, stride, count)]
+    while len(parts) > 1:
+        order = range(2 * parts[0].type.count)
+        parts = [_shuffle(builder, *pair, order) for pair in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """The start of a contiguous array. Indexing it skips reference counts and the wrap of negative indices."""
+
+    def build(context: Any, builder: Builder, _: Any, values: Any) -> Value:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return (types.CPointer(array.dtype)(array), build) if array.layout == "C" else None
+
+
+@intrinsic
+def advance(_: Any, base: Any, offset: Any) -> Any:
+    """The pointer `offset` elements further on."""
+    return _emit(base(base, types.intp), lambda builder, base, offset: builder.gep(base, [offset]))
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """One number in every lane."""
+
+    def build(builder: Builder, value: Value) -> Value:
+        first = builder.insert_element(_VECTOR(ir.Undefined), value, _INT(0))
+        return _shuffle(builder, first, first, [0] * LANES)
+
+    return _emit(_lanes(types.float32), build)
+
+
+@intrinsic
+def load(_: Any, base: Any, offset: Any) -> Any:
+    return _emit(_lanes(_floats, types.intp), lambda builder, *at: builder.load(_address(builder, *at, LANES), align=4))
+
+
+@intrinsic
+def store(_: Any, base: Any, offset: Any, value: Any) -> Any:
+    def build(builder: Builder, base: Value, offset: Value, value: Value) -> None:
+        builder.store(value, _address(builder, base, offset, LANES), align=4)
+
+    return _emit(types.none(_floats, types.intp, _lanes), build)
+
+
+@intrinsic
+def load_2x8(_: Any, base: Any, offset: Any, stride: Any) -> Any:
+    """Two rows of eight."""
+    return _emit(_lanes(_floats, types.intp, types.intp), lambda *values: _load_rows(*values, count=2))
+
+
+@intrinsic
+def load_4x4(_: Any, base: Any, offset: Any, stride: Any) -> Any:
+    """Four rows of four: a patch."""
+    return _emit(_lanes(_floats, types.intp, types.intp), lambda *values: _load_rows(*values, count=4))
+
+
+@intrinsic
+def add_4x4(_: Any, base: Any, offset: Any, stride: Any, patch: Any) -> Any:
+    """Add a patch to four rows of four."""
+
+    def build(builder: Builder, base: Value, offset: Value, stride: Value, patch: Value) -> None:
+        for index, row in enumerate(_rows(builder, base, offset, stride, 4)):
+            part = _shuffle(builder, patch, patch, range(4 * index, 4 * index + 4))
+            builder.store(builder.fadd(builder.load(row, align=4), part), row, align=4)
+
+    return _emit(types.none(_floats, types.intp, types.intp, _lanes), build)
+
+
+@intrinsic
+def fma(_: Any, first: Any, second: Any, addend: Any) -> Any:
+    """first · second + addend, fused where the processor can."""
+    return _emit(_lanes(_lanes, _lanes, _lanes), lambda b, *values: _call(b, "llvm.fmuladd.v16f32", _VECTOR, *values))
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes, by halves."""
+
+    def build(builder: Builder, value: Value) -> Value:
+        for half in (8, 4, 2, 1):
+            low, high = (_shuffle(builder, value, value, range(start, start + half)) for start in (0, half))
+            value = builder.fadd(low, high)
+        return builder.extract_element(value, _INT(0))
+
+    return _emit(types.float32(_lanes), build)
+
+
+@intrinsic
+def maximum(_: Any, first: Any, second: Any) -> Any:
+    return _emit(_lanes(_lanes, _lanes), lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
+
+
+@intrinsic
+def below(_: Any, first: Any, second: Any) -> Any:
+    """A bit for each lane where first < second."""
+
+    def build(builder: Builder, first: Value, second: Value) -> Value:
+        bits = builder.bitcast(builder.fcmp_ordered("<", first, second), ir.IntType(LANES))
+        return builder.zext(bits, ir.IntType(64))
+
+    return _emit(types.int64(_lanes, _lanes), build)
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    return _emit(types.int64(types.int64), lambda builder, bits: builder.ctpop(bits))
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The position of the lowest bit that is set."""
+    return _emit(types.int64(types.int64), lambda builder, bits: builder.cttz(bits, cgutils.true_bit))
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @type_callable(operation)
+    def _type(_: Any) -> Any:
+        return lambda first, second: _lanes if first == second == _lanes else None
+
+    @lower_builtin(operation, _Lanes, _Lanes)
+    def _lower(_: Any, builder: Builder, signature: Any, values: Any) -> Value:
+        return getattr(builder, instruction)(*values)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
