@@ -1,0 +1,100 @@
+"""Hot and dead pixels.
+
+A lens spreads even a star over the adjacent sites of the sensor. A defect stands out alone.
+"""
+
+import numpy as np
+
+from tilehdr.jit import inlined, kernel
+from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.response import Response
+
+# A suspect lies this many σ outside the range of its neighbours in the plane, and this many times that range.
+SIGMAS = 4.0
+RANGES = 1.5
+# It is light, not a defect, if the adjacent sites rise with it by this share of its own rise.
+SPILL = 0.08
+
+
+def mend_hot_pixels(planes: np.ndarray, layout: Layout, response: Response) -> None:
+    """Replace defects in float32 (plane, y, x) sensor values, in place. Reads at most two plane pixels away."""
+    if min(planes.shape[1:]) < 4:
+        return
+    curves = np.array([response.black, response.gain, response.read_variance, response.clip], np.float32)
+    suspects = np.ones(planes.shape[2], np.bool_)
+    for plane, y, x, value in _find_defects(np.ascontiguousarray(planes), layout.period, curves, suspects):
+        planes[plane, y, x] = value
+
+
+@kernel
+def _find_defects(
+    planes: np.ndarray, period: int, curves: np.ndarray, suspects: np.ndarray
+) -> list[tuple[int, int, int, float]]:
+    count, height, width = planes.shape
+    found = []
+    for plane in range(count):
+        black, gain, read_variance = curves[0, plane], curves[1, plane], curves[2, plane]
+        for y in range(height):
+            above, row, below = planes[plane, abs(y - 1)], planes[plane, y], planes[plane, _mirror(y + 1, height)]
+            # Four neighbours clear nearly every pixel, in vector code. The two end columns stay suspect.
+            inner = 0
+            for x in range(width - 2):
+                low = min(min(above[x + 1], below[x + 1]), min(row[x], row[x + 2]))
+                high = max(max(above[x + 1], below[x + 1]), max(row[x], row[x + 2]))
+                suspect = _stands_out(row[x + 1], low, high, black, gain, read_variance)
+                suspects[x + 1] = suspect
+                inner += suspect
+            for x in range(0, width, 1 if inner else width - 1):
+                if suspects[x]:
+                    low, high, mean = _neighbours(planes[plane], y, x)
+                    if _stands_out(row[x], low, high, black, gain, read_variance):
+                        rise = row[x] - mean
+                        if _spill(planes, period, curves[3], plane, y, x, rise) < SPILL:
+                            found.append((plane, y, x, mean))
+    return found
+
+
+@inlined
+def _mirror(index: int, size: int) -> int:
+    return abs(index) if index < size else 2 * size - 2 - index
+
+
+@inlined
+def _stands_out(value: float, low: float, high: float, black: float, gain: float, read_variance: float) -> bool:
+    excess = max(value - high, low - value)
+    variance = gain * max(low - black, np.float32(0)) + read_variance
+    # One more gain: in a few photons' light, noise has a longer tail than a Gaussian.
+    beyond = excess - gain
+    return (beyond > np.float32(RANGES) * (high - low)) & (beyond * beyond > np.float32(SIGMAS**2) * variance)
+
+
+@inlined
+def _neighbours(plane: np.ndarray, y: int, x: int) -> tuple[float, float, float]:
+    """The least, greatest and mean of the eight pixels around one. The mean is NaN if any is."""
+    low, high, total = np.float32(np.inf), np.float32(-np.inf), np.float32(0)
+    for index in range(9):
+        if index != 4:
+            value = plane[_mirror(y + index // 3 - 1, plane.shape[0]), _mirror(x + index % 3 - 1, plane.shape[1])]
+            low, high, total = min(low, value), max(high, value), total + value
+    return low, high, total / np.float32(8)
+
+
+@inlined
+def _spill(planes: np.ndarray, period: int, clip: np.ndarray, plane: int, y: int, x: int, rise: float) -> float:
+    """How far the four adjacent sites stand above their own surroundings, as a share of `rise`."""
+    height, width = planes.shape[1:]
+    site = plane if period > 1 else 0
+    total = 0.0
+    for side in range(4):
+        dy, dx = (side % 2) * (side - 2), (1 - side % 2) * (side - 1)
+        site_y, site_x = site // period + dy, site % period + dx
+        other = site_y % period * period + site_x % period if period > 1 else plane
+        row, column = _mirror(y + site_y // period, height), _mirror(x + site_x // period, width)
+        value = planes[other, row, column]
+        if rise > 0 and value >= clip[other]:
+            return np.inf  # A saturated site cannot show its share.
+        ahead = planes[other, _mirror(row + dy, height), _mirror(column + dx, width)]
+        left = planes[other, _mirror(row + dx, height), _mirror(column + dy, width)]
+        right = planes[other, _mirror(row - dx, height), _mirror(column - dy, width)]
+        total += value - (ahead + left + right) / 3
+    return total / (4 * rise)

@@ -1,0 +1,111 @@
+"""Noise curves from the frames themselves, by the DCT method (Ponomarenko et al. 2007; Colom et al. 2014).
+
+Blocks are binned by level. In each bin some frequencies pick the flattest blocks, and the other frequencies of those
+give the variance. For white noise the two are independent, so the choice does not bias the measure.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tilehdr.sensor.blocks import ORDER, Blocks, cancel_greens, cancel_scene, cut_blocks
+from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.noise_curve import NoiseCurve, NoisePoint, fit_curve, misfit
+from tilehdr.sensor.response import Response
+
+# The frequencies that are measured: the high ones of a plane, and low ones of the difference between the greens.
+PLANE_BAND = ORDER >= 8
+GREENS_BAND = (ORDER >= 2) & (ORDER <= 4)
+GREENS = "G-G"
+BINS_PER_STOP = 2
+FLATTEST = 0.1  # the share of a bin that is measured, unless more of it is flat
+LEAST_BLOCKS = 6
+LEAST_POINTS = 4  # for a colour to have a curve of its own
+
+Points = dict[str, list[NoisePoint]]
+
+
+def measure_noise(samples: Sequence[Sequence[np.ndarray]], responses: Sequence[Response], layout: Layout) -> Points:
+    """Variance by level, for each colour and for `GREENS`, from frames of one ISO in order of exposure."""
+    frames = list(zip(samples, responses, strict=True))
+    colours = np.array(list(layout.colours))
+    table = _energies((cut_blocks(*frame) for frame in frames), PLANE_BAND)
+    points = {
+        colour: _bin(table[:, colours == colour], PLANE_BAND, responses[-1], layout.colours.index(colour))
+        for colour in dict.fromkeys(layout.colours)
+    }
+    if layout.is_bayer:
+        table = _energies((cancel_greens(*frame, layout) for frame in frames), GREENS_BAND)
+        points[GREENS] = _bin(table, GREENS_BAND, responses[-1], layout.colours.index("G"))
+    return points
+
+
+def fit_curves(points: Points, layout: Layout, span: float, least_variance: float) -> list[NoiseCurve]:
+    """A curve for each plane. The colours of a sensor share one, unless the camera has scaled them apart."""
+    measured = [colour for colour in dict.fromkeys(layout.colours) if len(points[colour]) >= LEAST_POINTS]
+    apart, texture = (measured if layout.planes == 3 else []), 1.0
+    if layout.is_mosaic and "G" in measured:
+        green = fit_curve(points.get(GREENS) or points["G"], span, least_variance)
+        # The more texture shows in green, the more of another colour's excess is texture too.
+        texture = max(misfit(green, points["G"]), 1.0)
+        others = (colour for colour in measured if colour != "G")
+        apart = [colour for colour in others if not 0.7 < misfit(green, points[colour]) < 1.25 * texture**2]
+    curves = {colour: fit_curve(points[colour], span, least_variance) for colour in apart}
+    pooled = [
+        point if name == GREENS else replace(point, error=point.error + np.log(texture))
+        for name, own in points.items()
+        if name not in apart
+        for point in own
+    ]
+    shared = fit_curve(pooled, span, least_variance)
+    return [curves.get(colour, shared) for colour in layout.colours]
+
+
+def with_curves(response: Response, curves: Sequence[NoiseCurve]) -> Response:
+    gain, read_variance = zip(*((curve.gain, curve.read_variance) for curve in curves), strict=True)
+    return replace(response, gain=gain, read_variance=read_variance)
+
+
+def _energies(frames: Iterable[Blocks], band: np.ndarray) -> np.ndarray:
+    """(level, mean square outside the band, and inside it) by plane and block, of frames and their differences."""
+    guide = ~band & (ORDER > 0)
+    means = np.stack([guide / guide.sum(), band / band.sum()], axis=1).astype(np.float32)
+    tables, previous = [], None
+    for frame in frames:
+        for blocks in filter(None, (frame, previous and cancel_scene(previous, frame))):
+            with np.errstate(invalid="ignore", over="ignore"):
+                energy = np.square(blocks.spectrum) @ means
+            tables.append(np.stack([blocks.level, energy[..., 0], energy[..., 1]]))
+        previous = frame
+    return np.concatenate(tables, axis=2)
+
+
+def _bin(table: np.ndarray, band: np.ndarray, response: Response, plane: int) -> list[NoisePoint]:
+    table = table[:, np.isfinite(table).all(axis=0)]
+    constant = table[1] + table[2] <= (1e-6 * table[0]) ** 2
+    # Constant blocks at a level or two are padding. At many levels they show that there is no noise.
+    if len(np.unique(table[0, constant])) < 3:
+        table = table[:, ~constant]
+    if not table.size:
+        return []
+    level, guide, measure = table[:, np.argsort(table[1])]
+    # Counted from near the darkest blocks, bins stay fine there even if the stated black is too low.
+    origin = 0.8 * max(float(np.quantile(level, 0.002)), 0)
+    bins = np.floor(BINS_PER_STOP * np.log2(np.maximum(level - origin, 0) / response.span + 2.0**-13))
+    lowest = -np.inf if response.floor is None else response.floor - response.black[plane]
+    highest = 0.9 * (response.clip[plane] - response.black[plane])
+    points = []
+    for index in np.unique(bins):
+        members = np.flatnonzero(bins == index)
+        if len(members) < LEAST_BLOCKS:
+            continue
+        count = max(LEAST_BLOCKS, int(FLATTEST * len(members)))
+        count = max(count, np.count_nonzero(guide[members] < 0.9 * np.median(measure[members[:count]])))
+        flat = members[:count]
+        flat = flat[measure[flat] <= 4 * np.median(measure[flat])]
+        mean, variance = float(level[flat].mean()), float(measure[flat].mean())
+        # Near a limit, the blocks that do not touch it are those whose noise happens to be low.
+        if lowest + 2.3 * variance**0.5 < mean < highest:
+            points.append(NoisePoint(mean, variance, (2 / (int(band.sum()) * len(flat))) ** 0.5))
+    return points
