@@ -1,9 +1,12 @@
 """What a file states about a frame and its camera. Plain data, so that it can be stored as JSON."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from tilehdr.sensor.layout import Layout
+
+Warn = Callable[[str], None]  # how low layers pass a warning up
 
 
 @dataclass(frozen=True)
@@ -18,7 +21,9 @@ class Camera:
     neutral: tuple[float, ...] | None = None
     channels: str = "RGB"
     orientation: int = 1  # as in EXIF
-    # Lens, date, GPS, author, copyright and corrections, by tag name.
+    baseline_exposure: float = 0.0  # stops by which the camera asks that its frames be brightened
+    pixel_aspect: float = 1.0  # a pixel's width over its height
+    # Lens, date, GPS, author, copyright and corrections, by tag name: text, a number or a list of numbers.
     tags: dict[str, Any] = field(default_factory=dict)
 
 
@@ -32,7 +37,7 @@ class Frame:
     reader: str  # the format's name
     windowed: bool  # whether a part can be read without decoding the whole
     page: int = 0  # which image, in a file that holds several
-    # Sensor values for each plane. Empty until decoding, where the header does not tell.
+    # Sensor values for each plane. Empty until decoding, where the header does not tell; white may stay unknown.
     black: tuple[float, ...] = ()
     white: tuple[float, ...] = ()
     seconds: float | None = None
@@ -42,3 +47,7 @@ class Frame:
     # A DNG's noise profile: (scale, offset) for each plane, on values from 0 to 1.
     noise_profile: tuple[tuple[float, float], ...] | None = None
     camera: Camera = field(default_factory=Camera)
+    dtype: str = "uint16"  # of the values that reading gives
+    banded: bool = False  # windows are cheap only as full-width bands, from top to bottom
+    origin: tuple[int, int] = (0, 0)  # row and column of the stored image at which the frame starts
+    encoding: str = "linear"  # what reading undoes: "linear", "srgb", "profile" or a gamma such as "2.2"

@@ -1,0 +1,71 @@
+"""From a DNG's stored numbers to linear sensor values with one black and one white level for each plane."""
+
+from typing import Any
+
+import numpy as np
+
+from tilehdr.box import Box
+from tilehdr.formats import dng_tags as dng
+from tilehdr.formats import opcodes
+from tilehdr.formats.ifd import Directory
+from tilehdr.formats.sources import damaged
+from tilehdr.formats.windows import per_pixel, shifted, tiled
+from tilehdr.sensor.layout import Layout
+
+_CURVED_WHITE = 65535.0  # the scale that values get once a lossy file's curves are undone
+
+
+class Levels:
+    """The levels of one raw image. `crop` lies within the active area, where all the patterns are anchored."""
+
+    def __init__(self, source: str, page: Any, tags: Directory, layout: Layout, active: Box, crop: Box) -> None:
+        self.layout, self.corner = layout, (crop.top, crop.left)
+        samples, is_float = page.samplesperpixel, page.dtype.kind == "f"
+        self.table = np.array([] if is_float else tags.integers(dng.LINEARIZATION), np.uint16)
+        self.curves = tags.data(dng.OPCODE_TAGS["OpcodeList2"][0])
+
+        repeat = (*(tags.integers(dng.BLACK_REPEAT) or [1, 1]), samples)
+        blacks = tags.numbers(dng.BLACK) or [0.0]
+        if len(blacks) == 4 and repeat == (1, 1, 1):  # some writers leave the repeat tag out
+            repeat = (2, 2, 1)
+        self.cell = np.reshape(blacks, repeat) if len(blacks) > samples else np.resize(blacks, (1, 1, samples))
+        self.by_row = np.resize(tags.numbers(dng.BLACK_BY_ROW) or [0.0], active.shape[0])
+        self.by_column = np.resize(tags.numbers(dng.BLACK_BY_COLUMN) or [0.0], active.shape[1])
+        period = layout.period
+        repeats = all(np.array_equal(self.cell, np.roll(self.cell, period, axis)) for axis in (0, 1))
+        self.uneven = bool(np.ptp(self.by_row) or np.ptp(self.by_column) or not repeats)
+        first_cell = tiled(self.cell, shifted(Box(0, 0, period, period), self.corner))
+        self.stated_black = tuple((first_cell.ravel() + self.by_row.mean() + self.by_column.mean()).tolist())
+
+        full = 1 if is_float else 65535 if self.table.size else 2**page.bitspersample - 1
+        self.stated_white = tuple(np.resize(tags.numbers(dng.WHITE)[:samples] or [full], layout.planes) * 1.0)
+        if min(np.subtract(self.stated_white, self.stated_black)) <= 0:
+            raise damaged(source, "its white level is not above its black level")
+
+        self.curved = opcodes.has_curves(self.curves)
+        self.black = (0.0,) * layout.planes if self.curved else self.stated_black
+        self.white = (_CURVED_WHITE,) * layout.planes if self.curved else tuple(map(float, self.stated_white))
+        small = page.dtype.kind == "u" and page.dtype.itemsize <= 2
+        self.dtype = np.dtype(np.uint16 if small and not self.curved and not self.uneven else np.float32)
+
+    def linear(self, stored: np.ndarray, box: Box) -> np.ndarray:
+        """The sensor values of the window at `box` in the frame."""
+        values = (self.table.take(stored, mode="clip") if self.table.size else stored).astype(self.dtype, copy=False)
+        if stored.dtype.kind == "f":
+            values[np.isinf(values)] = np.nan
+        if not self.uneven and not self.curved:
+            return values
+        place = shifted(box, self.corner)
+        black = per_pixel(self.stated_black, self.layout, box)
+        planes = values.reshape(*box.shape, -1)
+        if self.uneven:
+            planes -= tiled(self.cell.astype(np.float32), place)
+            planes -= self.by_row[place.slices[0], None, None]
+            planes -= self.by_column[place.slices[1], None]
+            values += black
+        if self.curved:
+            values -= black
+            values /= per_pixel(self.stated_white, self.layout, box) - black
+            opcodes.apply_curves(self.curves, planes, place)
+            values *= _CURVED_WHITE
+        return values

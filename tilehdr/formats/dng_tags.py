@@ -1,0 +1,97 @@
+"""The DNG tags that reading and writing share, and what they say about colour."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tilehdr.formats.exif import TagTable, read_tags, tag_fields
+from tilehdr.formats.ifd import Directory, Field, Kind
+from tilehdr.sensor.frame import Camera
+
+CFA, LINEAR_RAW = 32803, 34892  # photometric interpretations
+XMP, CFA_REPEAT, CFA_PATTERN = 700, 33421, 33422
+DNG_VERSION, BACKWARD_VERSION, UNIQUE_MODEL, CFA_COLOURS, CFA_LAYOUT = 50706, 50707, 50708, 50710, 50711
+LINEARIZATION, BLACK_REPEAT, BLACK, BLACK_BY_COLUMN, BLACK_BY_ROW, WHITE = range(50712, 50718)
+DEFAULT_SCALE, CROP_ORIGIN, CROP_SIZE, ACTIVE_AREA = 50718, 50719, 50720, 50829
+NEUTRAL, WHITE_XY, BASELINE_EXPOSURE, PRIVATE_DATA = 50728, 50729, 50730, 50740
+ROW_INTERLEAVE, COLUMN_INTERLEAVE, NOISE_PROFILE = 50975, 52547, 51041
+
+COLOUR_CODES = "RGBCMYW"
+D65 = 21
+XYZ_TO_SRGB = ((3.2406, -1.5372, -0.4986), (-0.9689, 1.8758, 0.0415), (0.0557, -0.2040, 1.0570))
+
+OPCODE_TAGS: TagTable = {"OpcodeList2": (51009, Kind.UNDEFINED, 0), "OpcodeList3": (51022, Kind.UNDEFINED, 0)}
+_COLOUR_TAGS: TagTable = {
+    "ColorMatrix1": (50721, Kind.SRATIONAL, 0),
+    "ColorMatrix2": (50722, Kind.SRATIONAL, 0),
+    "CameraCalibration1": (50723, Kind.SRATIONAL, 0),
+    "CameraCalibration2": (50724, Kind.SRATIONAL, 0),
+    "AnalogBalance": (50727, Kind.RATIONAL, 0),
+    "CalibrationIlluminant1": (50778, Kind.SHORT, 1),
+    "CalibrationIlluminant2": (50779, Kind.SHORT, 1),
+    "CameraCalibrationSignature": (50931, Kind.ASCII, 0),
+    "ProfileCalibrationSignature": (50932, Kind.ASCII, 0),
+    "ForwardMatrix1": (50964, Kind.SRATIONAL, 0),
+    "ForwardMatrix2": (50965, Kind.SRATIONAL, 0),
+}
+_CAMERA_TAGS: TagTable = {
+    "UniqueCameraModel": (UNIQUE_MODEL, Kind.ASCII, 0),
+    "CameraSerialNumber": (50735, Kind.ASCII, 0),
+    "LensInfo": (50736, Kind.RATIONAL, 4),
+    "DNGPrivateData": (PRIVATE_DATA, Kind.UNDEFINED, 0),
+}
+# Colour temperatures of EXIF's light sources.
+_KELVIN = {1: 5500, 2: 4200, 3: 2850, 4: 5500, 9: 5500, 10: 6500, 11: 7500, 12: 6400, 13: 5000, 14: 4200, 15: 3500}
+_KELVIN |= {17: 2850, 18: 4870, 19: 6770, 20: 5500, 21: 6500, 22: 7500, 23: 5000, 24: 3200}
+
+
+def read_camera(main: Directory, channels: str) -> Camera:
+    """The colour of a DNG's camera, with the file's own matrices kept as tags."""
+    camera = Camera(
+        model=main.text(UNIQUE_MODEL),
+        channels=channels,
+        baseline_exposure=float(np.clip(main.number(BASELINE_EXPOSURE), -40, 40)),
+        tags=read_tags(main, _CAMERA_TAGS),
+    )
+    count = len(channels)
+    colour = read_tags(main, _COLOUR_TAGS)
+    neutral = np.array(main.numbers(NEUTRAL))
+    slots = [slot for slot in "12" if len(colour.get(f"ColorMatrix{slot}", ())) == 3 * count > 3]
+    if slots:
+        slot = min(slots, key=lambda slot: abs(_KELVIN.get(colour.get(f"CalibrationIlluminant{slot}", 0), 5000) - 6500))
+        matrix = np.reshape(colour[f"ColorMatrix{slot}"], (count, 3))
+        if len(colour.get(f"CameraCalibration{slot}", ())) == count * count:
+            matrix = np.reshape(colour[f"CameraCalibration{slot}"], (count, count)) @ matrix
+        if len(colour.get("AnalogBalance", ())) == count:
+            matrix = np.diag(colour["AnalogBalance"]) @ matrix
+        if np.linalg.matrix_rank(matrix) == 3:
+            camera = replace(camera, xyz_to_camera=tuple(map(tuple, matrix.tolist())), tags=camera.tags | colour)
+            if not neutral.size and len(xy := main.numbers(WHITE_XY)) == 2:
+                neutral = matrix @ (xy[0], xy[1], 1 - xy[0] - xy[1])
+    if neutral.size == count and neutral.min() > 0:
+        camera = replace(camera, neutral=tuple((neutral / neutral.max()).tolist()))
+    return camera
+
+
+def colour_fields(camera: Camera) -> dict[int, Field]:
+    """The main directory's DNG tags. A camera of unknown colour is taken to record sRGB."""
+    tags = {"UniqueCameraModel": _unique_model(camera), **camera.tags}
+    if len(camera.channels) > 1 and "ColorMatrix1" not in tags:
+        tags = {name: value for name, value in tags.items() if name not in _COLOUR_TAGS}
+        matrix = camera.xyz_to_camera or [np.dot(_SRGB_MIX[colour], XYZ_TO_SRGB) for colour in camera.channels]
+        tags |= {"ColorMatrix1": matrix, "CalibrationIlluminant1": D65}
+    fields = tag_fields(tags, _COLOUR_TAGS | _CAMERA_TAGS)
+    if PRIVATE_DATA in fields:
+        fields[PRIVATE_DATA] = Kind.BYTE, fields[PRIVATE_DATA][1]
+    if camera.neutral and len(camera.channels) > 1:
+        fields[NEUTRAL] = Kind.RATIONAL, np.divide(camera.neutral, max(camera.neutral))
+    return fields
+
+
+_SRGB_MIX = dict(zip(COLOUR_CODES, [*np.eye(3), *(1 - np.eye(3)) / 2, np.full(3, 1 / 3)], strict=True))
+
+
+def _unique_model(camera: Camera) -> str:
+    maker = camera.make.split()[0] if camera.make.split() else ""
+    named = camera.model.casefold().startswith(maker.casefold())
+    return (camera.model if named else f"{maker} {camera.model}").strip() or "Unknown camera"

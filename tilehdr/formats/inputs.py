@@ -1,0 +1,114 @@
+"""From what the user names to frames and their pixels."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
+from importlib import import_module
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+
+from tilehdr.errors import InputError
+from tilehdr.formats import agreement, dng_reader, layers, limits
+from tilehdr.formats.frame_list import Entry, is_frame_list, read_frame_list
+from tilehdr.formats.quantities import Values
+from tilehdr.formats.recognise import recognise
+from tilehdr.formats.sources import match_wildcards
+from tilehdr.formats.stored import Stored
+from tilehdr.sensor.frame import Frame, Warn
+
+Input = str | PathLike[str] | Entry
+
+
+def expand(inputs: Input | Iterable[Input], *, warn: Warn) -> list[Entry]:
+    """The files meant by paths, URLs, wildcards and CSV lists, in order. Reads no pixels."""
+    entries = []
+    for item in [inputs] if isinstance(inputs, str | PathLike | Entry) else inputs:
+        if isinstance(item, Entry):
+            entries.append(item)
+            continue
+        for source in match_wildcards(fspath(item)):
+            entries += read_frame_list(source, warn) if is_frame_list(source) else [Entry(source)]
+    if not entries:
+        raise InputError("No frames were given. Name at least one file.")
+    return entries
+
+
+def describe(
+    inputs: Input | Iterable[Input],
+    *,
+    exposures: Values | None = None,
+    pattern: str | None = None,
+    black: Values | None = None,
+    white: Values | None = None,
+    gamma: str | float | None = None,
+    warn: Warn,
+) -> list[Frame]:
+    """The frames of one bracket, in the user's order, checked against each other.
+
+    The arguments go before a CSV's columns, and those before the files' tags. Camera files are read only as far as
+    their headers.
+    """
+    stated = agreement.stated_for_all(pattern, black, white)
+    files = expand(inputs, warn=warn)
+    limits.check_frame_count(len(files), files[-1].source)
+    for source, count in Counter(entry.source for entry in files).items():
+        if count > 1:
+            warn(f"{source}: named {count} times. A copy adds no light and makes the noise look lower than it is.")
+    with ExitStack() as opened:
+        found: list[Frame | Stored] = []
+        entries: list[Entry] = []
+        for entry in files:
+            kind = recognise(entry.source)
+            images = opened.enter_context(_open_stored(kind, entry.source)) if isinstance(kind, str) else kind
+            if entry.exposure and len(images) > 1:
+                raise InputError(f"{entry.source}: holds {len(images)} frames. Give their exposures with --exposures.")
+            found += images
+            entries += [_overridden(entry, stated)] * len(images)
+            limits.check_frame_count(len(found), entry.source)
+        entries = agreement.with_exposures(entries, exposures)
+        plain = [(image, entry) for image, entry in zip(found, entries, strict=True) if isinstance(image, Stored)]
+        made = iter(layers.describe([image for image, _ in plain], [entry for _, entry in plain], gamma, warn))
+        frames = [next(made) if isinstance(image, Stored) else image for image in found]
+    return agreement.settle(frames, entries, warn)
+
+
+def _overridden(entry: Entry, stated: Entry) -> Entry:
+    return replace(
+        entry,
+        pattern=stated.pattern or entry.pattern,
+        black=stated.black or entry.black,
+        white=stated.white or entry.white,
+    )
+
+
+def _open_stored(reader: str, source: str) -> AbstractContextManager[list[Stored]]:
+    # Imported on use: OpenImageIO and zarr are slow to load.
+    return import_module(f"tilehdr.formats.{reader.lower()}_reader").open_stored(source)
+
+
+@contextmanager
+def open_windows(frame: Frame) -> Iterator[Any]:
+    """A frame that slices like an array, from any thread. Memory is bounded if the frame is `windowed`."""
+    if frame.reader == "LibRaw":
+        yield decode(frame)[0]
+    elif frame.reader == "DNG":
+        with dng_reader.open_image(frame) as image:
+            yield image
+    else:
+        with _open_stored(frame.reader, frame.source) as images:
+            yield layers.windows(frame, images[frame.page])
+
+
+def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
+    """A whole frame, and its description with the levels and the camera's colour filled in."""
+    if frame.reader == "LibRaw":
+        from tilehdr.formats import libraw
+
+        image, frame = libraw.decode(frame)
+        agreement.check_levels(frame)
+        return image, frame
+    with open_windows(frame) as windows:
+        return windows[...], frame

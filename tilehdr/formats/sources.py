@@ -1,0 +1,126 @@
+"""Opening what the user named, a path or an fsspec URL, and saying why when that fails."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from tilehdr.errors import InputError, TilehdrError
+
+_REMOTE_BLOCK = 2**18  # a header takes one or two requests, and a tile drags little else along
+
+
+def is_url(source: str) -> bool:
+    return re.match(r"[A-Za-z][\w+.-]+(://|::)", source) is not None
+
+
+def base_name(source: str) -> str:
+    return re.split(r"[/\\]", source.rstrip("/\\"))[-1]
+
+
+@contextmanager
+def reading(source: str) -> Iterator[None]:
+    """Turn whatever a file system or a decoder raises into one message about `source`."""
+    try:
+        yield
+    except (TilehdrError, MemoryError):
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{source}: no such file. Check the name and the folder.") from error
+    except PermissionError as error:
+        raise InputError(f"{source}: permission denied. Check that you may read it.") from error
+    except Exception as error:  # Decoders raise every kind of exception on damaged data.
+        cause = error.args[0].decode(errors="replace") if error.args and isinstance(error.args[0], bytes) else error
+        raise damaged(source, str(cause)[:200] or type(error).__name__) from error
+
+
+def damaged(source: str, cause: str) -> InputError:
+    return InputError(f"{source}: the file is damaged or incomplete ({cause}). Copy or export it again.")
+
+
+@contextmanager
+def _remote(url: str) -> Iterator[tuple[Any, str]]:
+    """The file system of a URL and the path within it. A failure here is the connection's, not the file's."""
+    import fsspec
+
+    try:
+        yield fsspec.core.url_to_fs(url)
+    except (FileNotFoundError, PermissionError):
+        raise
+    except Exception as error:
+        extra = " and that tilehdr[s3] is installed" if url.startswith("s3") else ""
+        raise InputError(f"{url}: cannot be reached ({error}). Check the address{extra}.") from error
+
+
+def open_source(source: str) -> BinaryIO:
+    """Open a file for reading at any offset."""
+    with reading(source):
+        if not is_url(source):
+            if Path(source).exists() and not Path(source).is_file():
+                raise InputError(f"{source}: not a file. Name the frames, or use `tilehdr batch` for a folder.")
+            return Path(source).open("rb")
+        with _remote(source) as (files, path):
+            return files.open(path, "rb", block_size=_REMOTE_BLOCK)
+
+
+def size_of(file: BinaryIO) -> int:
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    return size
+
+
+def exists(source: str) -> bool:
+    with reading(source):
+        if not is_url(source):
+            return os.path.exists(source)  # noqa: PTH110 - unlike Path.exists, never raises on a name too long
+        with _remote(source) as (files, path):
+            return files.exists(path)
+
+
+def is_zarr(source: str) -> bool:
+    if not is_url(source) and not Path(source).is_dir():
+        return False
+    return any(exists(join(source, name)) for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def join(folder: str, name: str) -> str:
+    return f"{folder.rstrip('/')}/{name}" if is_url(folder) else str(Path(folder, name))
+
+
+def parent(source: str) -> str:
+    return source.rsplit("/", 1)[0] if is_url(source) else str(Path(source).parent)
+
+
+def natural_order(source: str) -> list[int | str]:
+    """A sort key that puts frame_2 before frame_10."""
+    return [int(part) if index % 2 else part.casefold() for index, part in enumerate(re.split(r"(\d+)", source))]
+
+
+def list_files(folder: str) -> list[str]:
+    """The files in a folder and below it, in natural order, without hidden ones."""
+    with reading(folder):
+        if is_url(folder):
+            with _remote(folder) as (files, root):
+                names = [path[len(root) :].lstrip("/") for path in files.find(root)]
+        else:
+            names = [path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file()]
+    return sorted((join(folder, name) for name in names if "/." not in f"/{name}"), key=natural_order)
+
+
+def match_wildcards(source: str) -> list[str]:
+    """Expand what the shell did not. A name that exists is never a pattern."""
+    if not re.search(r"[*?[]", source) or source.startswith(("http:", "https:")) or exists(source):
+        return [source]
+    # Brackets are more often part of a folder's name than a set of characters.
+    for pattern in (source.replace("[", "[[]"), source):
+        if is_url(source):
+            with reading(source), _remote(pattern) as (files, path):
+                found = [files.unstrip_protocol(match) for match in files.glob(path)]
+        else:
+            found = glob.glob(pattern)  # noqa: PTH207 - Path.glob takes no absolute pattern
+        if found := [match for match in found if not base_name(match).startswith("._")]:
+            return sorted(found, key=natural_order)
+    raise InputError(f"{source}: no such file, and none matches it as a pattern. Check the name and the folder.")
