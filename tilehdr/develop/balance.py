@@ -1,0 +1,105 @@
+"""White balance, and keeping what every frame clipped from taking on its tint."""
+
+import numpy as np
+
+from tilehdr.develop.colour import xyz_of, xyz_to_camera
+from tilehdr.develop.look import parse_white_balance
+from tilehdr.develop.resize import shrink
+from tilehdr.errors import InputError
+from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.radiance import Radiance
+
+Neutral = tuple[float, ...]  # the camera's response to white, for each of its channels
+
+# Shares of the clip level between which a channel goes from trusted to clipped.
+_TRUSTED, _CLIPPED = 0.92, 0.98
+
+
+def choose_neutral(radiance: Radiance, white_balance: str, workers: int = 1) -> Neutral:
+    """The white that `Look.white_balance` asks for, scaled so that the strongest channel's is 1."""
+    camera, choice = radiance.camera, parse_white_balance(white_balance)
+    neutral = np.ones(len(camera.channels))  # right for grey, and for RGB that was balanced when it was developed
+    if len(camera.channels) == 1:
+        pass
+    elif isinstance(choice, tuple):
+        check_multipliers(radiance.layout)
+        neutral = 1 / np.array(choice)
+    elif isinstance(choice, float):
+        neutral = np.maximum(xyz_to_camera(camera) @ _black_body(choice), 1e-2)
+    elif choice == "camera" and camera.neutral is not None:
+        neutral = np.array(camera.neutral)
+    elif choice == "auto" or radiance.layout.is_mosaic:
+        neutral = _estimate_neutral(shrink(radiance, 512, workers))
+    return tuple((neutral / neutral.max()).tolist())
+
+
+def check_multipliers(layout: Layout) -> None:
+    if set(layout.colours) != set("RGB"):
+        raise InputError(
+            f"white_balance gives multipliers for R, G and B, but the sensor's colours are {layout.colours}. "
+            "Use camera, auto or a temperature."
+        )
+
+
+def _black_body(kelvin: float) -> np.ndarray:
+    """XYZ on the Planckian locus, by Krystek's approximation in CIE 1960 uv."""
+    u = np.polyval([1.28641212e-7, 1.54118254e-4, 0.860117757], kelvin)
+    u /= np.polyval([7.08145163e-7, 8.42420235e-4, 1], kelvin)
+    v = np.polyval([4.20481691e-8, 4.22806245e-5, 0.317398726], kelvin)
+    v /= np.polyval([1.61456053e-7, -2.89741816e-5, 1], kelvin)
+    scale = 2 * u - 8 * v + 4
+    return xyz_of(3 * u / scale, 2 * v / scale)
+
+
+def _estimate_neutral(small: Radiance) -> np.ndarray:
+    """Start from the mean colour, then move to the nearest cluster of colours, favouring bright surfaces."""
+    layout, channels = small.layout, small.camera.channels
+    planes = layout.split(small.pixels).reshape(layout.planes, -1)
+    colours = np.array([planes[sites].mean(axis=0) for sites in _sites(layout, channels)])
+    unclipped = (planes < 0.8 * np.array(small.clip)[:, None]).all(axis=0)
+    colours = colours[:, unclipped & (colours > 0).all(axis=0)]
+    if not colours.size:
+        return xyz_to_camera(small.camera) @ _black_body(5500)
+    level = colours.mean(axis=0)
+    weight = np.minimum(level, np.percentile(level, 90))
+    chroma = np.log2(colours) - np.log2(colours).mean(axis=0)
+    centre = np.average(chroma, axis=1, weights=weight)
+    for _ in range(4):
+        distance = np.square(chroma - centre[:, None]).sum(axis=0)
+        centre = np.average(chroma, axis=1, weights=weight / (1 + distance / 0.25**2))
+    return 2**centre
+
+
+def _sites(layout: Layout, channels: str) -> list[list[int]]:
+    return [[site for site, colour in enumerate(layout.colours) if colour == channel] for channel in channels]
+
+
+def balance(window: np.ndarray, radiance: Radiance, neutral: Neutral) -> np.ndarray:
+    """White-balance, in place, a window that starts on a cell."""
+    layout, period = radiance.layout, radiance.layout.period
+    gains = np.array([1 / neutral[radiance.camera.channels.index(colour)] for colour in layout.colours], np.float32)
+    if not layout.is_mosaic:
+        window *= gains
+        return window
+    for row, cell_row in enumerate(gains.reshape(period, period)):
+        window[row::period] *= np.tile(cell_row, -(-window.shape[1] // period))[: window.shape[1]]
+    return window
+
+
+def mend_highlights(colours: np.ndarray, radiance: Radiance, neutral: Neutral) -> None:
+    """Mend balanced (channel, y, x) in place.
+
+    One clipped channel rises to the mean of the others. With two or more, the hue is unknown, and the pixel is grey.
+    """
+    if len(colours) == 1:
+        return
+    sites = _sites(radiance.layout, radiance.camera.channels)
+    clip = (np.array([min(radiance.clip[site] for site in each) for each in sites]) / neutral).astype(np.float32)
+    near = (colours > _TRUSTED * clip[:, None, None]).any(axis=0)
+    if not near.any():
+        return
+    values = colours[:, near]
+    clipped = ((values / clip[:, None] - _TRUSTED) / (_CLIPPED - _TRUSTED)).clip(0, 1)
+    others = (values.sum(axis=0) - values) / (len(values) - 1)
+    values += clipped * np.maximum(others - values, 0)
+    colours[:, near] = values + (clipped.sum(axis=0) - 1).clip(0, 1) * (values.max(axis=0) - values)

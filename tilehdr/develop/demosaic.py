@@ -1,0 +1,74 @@
+"""From any layout to one full plane for each of the camera's colours."""
+
+import cv2
+import numpy as np
+
+from tilehdr.develop import bayer
+from tilehdr.sensor.layout import Layout
+
+_LONG = np.array([1, 4, 12, 24, 12, 4, 1], np.float32)
+_THIN = np.array([0.01, 1, 0.01], np.float32)
+_ROUND = np.array([1, 4, 6, 4, 1], np.float32)
+_NEIGHBOURS = np.ones((3, 3), np.uint8)
+
+
+def reach(layout: Layout) -> int:
+    """A pixel depends on no sample further away than this."""
+    return 12 if layout.is_mosaic else 0
+
+
+def demosaic(image: np.ndarray, layout: Layout, channels: str, knee: float) -> np.ndarray:
+    """Return (channel, y, x) of a white-balanced window that starts on a cell.
+
+    Interpolation runs on the logarithm of light, which turns linear below `knee`. Colour differences are then ratios,
+    which hold across an edge of any contrast, so that a highlight does not spill into the shadow beside it.
+    """
+    if not layout.is_mosaic:
+        return layout.split(image)
+    levels = np.copysign(np.log(np.abs(image) * np.float32(1 / knee) + 1), image)
+    if layout.is_bayer:
+        colours = bayer.interpolate_bayer(levels, layout.colours)
+    else:
+        colours = _interpolate_any(levels, site_masks(layout, channels, levels.shape))
+    # No overshoot. Every colour has a sample among a pixel's nearest neighbours.
+    low, high = cv2.erode(levels, _NEIGHBOURS), cv2.dilate(levels, _NEIGHBOURS)
+    for plane in colours:
+        np.minimum(np.maximum(plane, low, out=plane), high, out=plane)
+        light = np.exp(np.abs(plane))
+        light -= 1
+        light *= np.float32(knee)
+        np.copysign(light, plane, out=plane)
+    return colours
+
+
+def site_masks(layout: Layout, channels: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Return (channel, y, x): 1 where the mosaic samples that colour, else 0."""
+    cell = np.array(list(layout.colours)).reshape(layout.period, layout.period)
+    masks = np.array([cell == channel for channel in channels], np.float32)
+    return np.tile(masks, (1, *layout.plane_shape(shape)))[:, : shape[0], : shape[1]]
+
+
+def _interpolate_any(mosaic: np.ndarray, masks: np.ndarray) -> np.ndarray:
+    """X-Trans and four-colour mosaics: take colour along rows or along columns, whichever is smoother."""
+    estimates, weights = [], []
+    for horizontal, vertical, step in ((_LONG, _THIN, (1, 0)), (_THIN, _LONG, (0, 1))):
+        chroma = _chroma(mosaic, masks, horizontal, vertical)
+        variation = sum(np.abs(cv2.Sobel(plane, -1, *step, ksize=1)) for plane in chroma)
+        estimates.append(chroma)
+        weights.append(1 / (np.square(cv2.blur(variation, (5, 5))) + np.float32(1e-8)))
+    chroma = (estimates[0] * weights[0] + estimates[1] * weights[1]) / (weights[0] + weights[1])
+    # With brightness taken out, what is left of each sample is colour, which can be smoothed in all directions.
+    chroma = _chroma((chroma * masks).sum(axis=0), masks, _ROUND, _ROUND)
+    return mosaic + chroma - (chroma * masks).sum(axis=0)
+
+
+def _chroma(mosaic: np.ndarray, masks: np.ndarray, horizontal: np.ndarray, vertical: np.ndarray) -> np.ndarray:
+    """Each colour's local mean, less the mean of them all."""
+    means = np.stack(
+        [
+            cv2.sepFilter2D(mosaic * mask, -1, horizontal, vertical)
+            / cv2.sepFilter2D(mask, -1, horizontal, vertical, delta=1e-9)
+            for mask in masks
+        ]
+    )
+    return means - means.mean(axis=0)

@@ -1,0 +1,107 @@
+"""The imaging chain: balance, demosaic, highlights, colour, tone and orientation, for any box of a result."""
+
+import cv2
+import numpy as np
+
+from tilehdr.box import Box
+from tilehdr.develop.balance import Neutral, balance, choose_neutral, mend_highlights
+from tilehdr.develop.blocks import Progress, ignore, read_window
+from tilehdr.develop.colour import SPACES, camera_to_rgb, encode
+from tilehdr.develop.demosaic import demosaic, reach
+from tilehdr.develop.look import Look
+from tilehdr.develop.orientation import stored_box, turn_upright, upright_shape
+from tilehdr.develop.resize import Resized, fit, shrink
+from tilehdr.develop.survey import Survey, brightness, take_survey
+from tilehdr.develop.tone import Tone, ToneMapper, measure_tone, roll_off
+from tilehdr.sensor.radiance import Radiance
+
+_KNEE = 2**-10  # of the reference frame's white: about where a sensor's noise is
+# Real filters overlap, so that a mosaic shown without a matrix is pale. This is less than any camera's matrix adds.
+_SATURATION_WITHOUT_MATRIX = 1.3
+
+
+class LinearPicture:
+    """A result as upright linear RGB in `look.colour_space`, where 1 is the reference frame's white.
+
+    `neutral` overrides the look's white balance, so that a clip or a panorama can keep one throughout.
+    """
+
+    def __init__(self, radiance: Radiance, look: Look, *, neutral: Neutral | None = None, workers: int = 1) -> None:
+        self.radiance, self.look = radiance, look
+        self.shape = upright_shape(radiance.shape, radiance.camera.orientation)
+        self.neutral = neutral or choose_neutral(radiance, look.white_balance, workers)
+        self._matrix = camera_to_rgb(radiance.camera, look.colour_space)
+
+    def render(self, box: Box) -> np.ndarray:
+        """Return (y, x, 3) float32 of a box of the upright image."""
+        orientation = self.radiance.camera.orientation
+        return turn_upright(self._develop(stored_box(box, self.radiance.shape, orientation)), orientation)
+
+    def _develop(self, box: Box) -> np.ndarray:
+        return self._to_rgb(self._colours(box), np.float32(self.radiance.brightness * 2**self.look.ev))
+
+    def _colours(self, box: Box) -> np.ndarray:
+        """The camera's colours, balanced, as (channel, y, x)."""
+        radiance, layout = self.radiance, self.radiance.layout
+        window = box.grow(reach(layout)).shrink(layout.period).scale(layout.period)
+        image = balance(read_window(radiance, window), radiance, self.neutral)
+        colours = demosaic(image, layout, radiance.camera.channels, _KNEE / radiance.brightness)
+        return colours[:, *box.relative_to(window).slices]
+
+    def _to_rgb(self, colours: np.ndarray, gain: np.ndarray | np.float32) -> np.ndarray:
+        mend_highlights(colours, self.radiance, self.neutral)
+        return cv2.transform(cv2.merge([plane * gain for plane in colours]), self._matrix)
+
+
+class DisplayPicture(LinearPicture):
+    """A result tone-mapped into 0 to 1, still linear: `colour.encode` makes a file's codes of it.
+
+    Making one reads the whole result once, unless its `survey` is given. `tone` overrides what the survey suggests.
+    """
+
+    def __init__(
+        self,
+        radiance: Radiance,
+        look: Look,
+        *,
+        neutral: Neutral | None = None,
+        survey: Survey | None = None,
+        tone: Tone | None = None,
+        workers: int = 1,
+        progress: Progress = ignore,
+    ) -> None:
+        super().__init__(radiance, look, neutral=neutral, workers=workers)
+        if radiance.camera.xyz_to_camera is None and radiance.layout.is_mosaic:
+            grey = np.tile(SPACES[look.colour_space].to_xyz[1], (3, 1))
+            self._matrix = (grey + _SATURATION_WITHOUT_MATRIX * (np.eye(3) - grey)) @ self._matrix
+        self.tone = self._mapper = None
+        if look.tone != "gamma":
+            survey = survey or take_survey(radiance, self.neutral, workers, progress)
+            self.tone = tone or measure_tone(survey, look)
+            self._mapper = ToneMapper(survey, self.tone, look)
+
+    def render(self, box: Box) -> np.ndarray:
+        return self.roll_off(self.render_unbounded(box))
+
+    def render_unbounded(self, box: Box) -> np.ndarray:
+        """The picture before its highlights are rolled off, for a screen that is brighter than white."""
+        return super().render(box)
+
+    def roll_off(self, light: np.ndarray, headroom: float = 0) -> np.ndarray:
+        """Fit what `render_unbounded` gave, in place, to a screen that reaches `headroom` stops above white."""
+        peak = 2.0**headroom
+        return light.clip(0, peak, out=light) if self.tone is None else roll_off(light, self.tone, peak)
+
+    def _develop(self, box: Box) -> np.ndarray:
+        if self._mapper is None:
+            return super()._develop(box)
+        window = self._mapper.window(box)
+        colours, core = self._colours(window), box.relative_to(window).slices
+        return self._to_rgb(colours[:, *core], self._mapper.gains(brightness(colours), window)[core])
+
+
+def thumbnail(radiance: Radiance, look: Look, side: int, workers: int = 1) -> np.ndarray:
+    """An 8-bit picture of at most `side` pixels, for little more than the cost of reading the result."""
+    picture = DisplayPicture(shrink(radiance, side * radiance.layout.period, workers), look)
+    reduced = Resized(picture, fit(picture.shape, side))
+    return encode(reduced.render(Box.of(reduced.shape)), np.uint8)

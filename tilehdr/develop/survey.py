@@ -1,0 +1,67 @@
+"""One pass over a whole result, for the coarse levels of the pyramid that tone mapping shares between tiles."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from tilehdr.box import Box
+from tilehdr.develop import laplacian
+from tilehdr.develop.balance import Neutral, balance
+from tilehdr.develop.blocks import TILE, Progress, blocks, ignore, in_order, read_window
+from tilehdr.sensor.radiance import Radiance
+
+NO_LIGHT = -26.0  # stops; what black, or no data, counts as
+MAX_CELLS = 1_100_000
+
+# Filters that give every site of a mosaic the same mixture of colours, by the mosaic's period.
+_MIX = {2: np.array([1, 2, 1], np.float32) / 4, 6: np.ones(3, np.float32) / 3}
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One level of the Gaussian pyramid of brightness, in stops."""
+
+    stops: np.ndarray
+    level: int  # a cell is 2**level pixels a side
+    turn: float | None  # the image's width in cells, if its ends meet
+
+
+def survey_level(shape: tuple[int, ...]) -> int:
+    level = 2
+    while shape[0] * shape[1] > MAX_CELLS * 4**level:
+        level += 1
+    return level
+
+
+def brightness(colours: np.ndarray) -> np.ndarray:
+    """The mixture of balanced (channel, y, x) that steers tone mapping. Unlike luminance, no colour has it negative."""
+    return (colours.sum(axis=0) + colours[1]) / 4 if len(colours) == 3 else colours.mean(axis=0)
+
+
+def take_survey(radiance: Radiance, neutral: Neutral, workers: int = 1, progress: Progress = ignore) -> Survey:
+    layout, level = radiance.layout, survey_level(radiance.shape)
+    side = 1 << level
+    cells = Box.of(radiance.shape).shrink(side)
+    margin = 1  # cells; what the pyramid's filters reach
+
+    def measure(part: Box) -> np.ndarray:
+        wanted = part.grow(margin).scale(side)
+        box = wanted.grow(1).shrink(layout.period).scale(layout.period)
+        window = balance(read_window(radiance, box), radiance, neutral)
+        if layout.is_mosaic:
+            mix = _MIX.get(layout.period, np.ones(layout.period, np.float32) / layout.period)
+            light = cv2.sepFilter2D(window, -1, mix, mix)
+        else:
+            light = brightness(layout.split(window))
+        # The magnitude, so that noise around black reads as its own level and not as no light.
+        stops = np.log2(np.abs(light[wanted.relative_to(box).slices]) + np.float32(2**NO_LIGHT))
+        for _ in range(level):
+            stops = laplacian.halve(stops)
+        return stops[margin:-margin, margin:-margin]
+
+    stops = np.empty(cells.shape, np.float32)
+    step = max(1, 2 * TILE // side)
+    for part, measured in in_order(measure, blocks(cells.shape, (step, step)), workers, progress):
+        stops[part.slices] = measured
+    return Survey(stops, level, radiance.shape[1] / side if radiance.wrap else None)

@@ -1,0 +1,127 @@
+"""Tone mapping: what a scene needs, the gain that each pixel gets, and the curve that ends at the display's white."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tilehdr.box import Box
+from tilehdr.develop import laplacian
+from tilehdr.develop.look import Look
+from tilehdr.develop.survey import NO_LIGHT, Survey
+from tilehdr.jit import kernel
+
+MID_GREY = 0.18
+_DISPLAY_RANGE = 5.0  # stops between large dark and bright areas that a display shows well
+_MOST_COMPRESSION = 0.7
+_TOE = 0.45  # the gain of deep shadows over that of highlights, which gives mid-tones their contrast
+_KNEE = 0.35  # where the shoulder starts
+_PAD = 8  # cells kept around the coarse texture, for tiles at the image's edge
+
+
+@dataclass(frozen=True)
+class Tone:
+    """All that tone mapping takes from a whole image. A clip can fix these numbers, or smooth them over time."""
+
+    floor: float  # stops; shadows darker than this are lifted no further
+    compression: float  # the share of large-scale contrast that is removed
+    gain: float  # stops added after compression
+    white: float  # stops above mid grey that reach the display's white
+
+
+def measure_tone(survey: Survey, look: Look) -> Tone:
+    lit = survey.stops > NO_LIGHT + 4
+    if not lit.any():
+        return Tone(floor=0.0, compression=0.0, gain=0.0, white=2.5)
+    low, high = np.percentile(survey.stops[lit], [3, 99]).tolist()
+    needed = min(max(1 - _DISPLAY_RANGE / max(high - low, 1e-3), 0), _MOST_COMPRESSION)
+    if look.tone != "local":
+        needed /= 2  # a global curve flattens texture as much as it flattens the scene
+    tone = Tone(low - 1, needed if look.compression is None else look.compression, 0.0, 0.0)
+
+    stops = _floored(survey.stops, tone)
+    texture = _coarse_texture(survey, tone)[_PAD:-_PAD, _PAD:-_PAD] if look.tone == "local" else None
+    mapped = (survey.stops + _gain(stops, texture, tone, look.detail))[lit]
+    dark, bright, brightest = np.percentile(mapped, [3, 99, 99.9]).tolist()
+    middle = float(mapped.clip(dark, bright).mean())
+    # A scene that is mostly near its darkest stays darker than mid grey, and snow stays lighter (Reinhard, 2002).
+    key = (2 * middle - dark - bright) / max(bright - dark, 3)
+    gain = float(np.log2(MID_GREY)) + key - middle
+    return replace(tone, gain=gain, white=brightest - middle + key + 0.5)
+
+
+class ToneMapper:
+    """The gain of each pixel, for any window of one image."""
+
+    def __init__(self, survey: Survey, tone: Tone, look: Look) -> None:
+        self._tone, self._look = tone, look
+        self._coarse = _coarse_texture(survey, tone) if look.tone == "local" else None
+        self._level = 0 if self._coarse is None else survey.level
+
+    def window(self, box: Box) -> Box:
+        """The pixels that the gains in `box` depend on."""
+        if self._coarse is None:
+            return box
+        return box.shrink(1 << self._level).scale(1 << self._level).grow(laplacian.reach(self._level))
+
+    def gains(self, light: np.ndarray, window: Box) -> np.ndarray:
+        """The factors for the brightness in a `window`. They hold in the box that the window was made for."""
+        stops = np.log2(np.abs(light) + np.float32(2**self._tone.floor))
+        texture = None
+        if self._coarse is not None:
+            cells = window.shrink(1 << self._level).relative_to(Box(0, 0, 0, 0).grow(_PAD))
+            texture = laplacian.texture(stops, self._level, self._coarse[cells.slices])
+        return np.exp(np.float32(np.log(2)) * (_gain(stops, texture, self._tone, self._look.detail) + self._look.ev))
+
+
+def _floored(stops: np.ndarray, tone: Tone) -> np.ndarray:
+    return np.log2(np.exp2(stops) + np.float32(2**tone.floor))
+
+
+def _gain(stops: np.ndarray, texture: np.ndarray | None, tone: Tone, detail: float) -> np.ndarray:
+    gain = tone.gain - tone.compression * stops
+    if texture is not None:
+        gain += (detail - 1 + tone.compression) * texture
+    return gain
+
+
+def _coarse_texture(survey: Survey, tone: Tone) -> np.ndarray:
+    """The texture in all levels from the survey's up, with _PAD cells around it."""
+    stops = _floored(survey.stops, tone)
+    if survey.turn is None:
+        return np.pad(laplacian.texture(stops, max(stops.shape).bit_length()), _PAD, "edge")
+
+    # The pyramid's grid does not meet itself after a turn, so filter more than a turn and fade its end into its start.
+    width = stops.shape[1]
+    levels = max(1, width.bit_length() - 3)
+    fade, spare = width / 4, laplacian.reach(levels) + _PAD
+    unrolled = _columns(stops, np.arange(-spare, width + int(fade) + spare) % survey.turn)
+    texture = laplacian.texture(unrolled, levels)
+    places = np.arange(-_PAD, width + _PAD) % survey.turn
+    share = np.minimum(places / fade, 1).astype(np.float32)
+    faded = share * _columns(texture, places + spare) + (1 - share) * _columns(texture, places + spare + survey.turn)
+    return np.pad(faded, ((_PAD, _PAD), (0, 0)), "edge")
+
+
+def _columns(image: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Interpolate an image between its columns."""
+    before = places.astype(int)
+    share = (places - before).astype(np.float32)
+    return (1 - share) * image.take(before, axis=1, mode="clip") + share * image.take(before + 1, axis=1, mode="wrap")
+
+
+def roll_off(light: np.ndarray, tone: Tone, peak: float = 1) -> np.ndarray:
+    """Bring contiguous float32 light into 0 to `peak`, in place. Mid grey stays as it is."""
+    white = MID_GREY * 2**tone.white * 2 / (1 + _TOE)
+    _curve(light.reshape(-1), np.float32(peak), np.float32(max((white - _KNEE) / (1 - _KNEE), 2) ** -2))
+    return light
+
+
+@kernel
+def _curve(light: np.ndarray, peak: float, lean: float) -> None:
+    """A toe, a straight part, then Reinhard's curve, which `lean` makes reach `peak` at a finite white."""
+    one, grey, knee = np.float32(1), np.float32(MID_GREY), np.float32(_KNEE)
+    for index in range(light.size):
+        value = min(max(light[index], np.float32(0)), np.float32(1e6))
+        value *= (value + np.float32(_TOE * MID_GREY)) / (value + grey) * np.float32(2 / (1 + _TOE))
+        over = max(value - knee, np.float32(0)) / (peak - knee)
+        light[index] = min(min(value, knee) + (peak - knee) * over * (one + over * lean) / (one + over), peak)

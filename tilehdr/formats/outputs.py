@@ -1,0 +1,161 @@
+"""The formats that a result can be written in: choosing one by suffix, what it can hold, and writing it."""
+
+import os
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from tilehdr.develop.balance import Neutral, check_multipliers
+from tilehdr.develop.blocks import BLOCK, TILE, Progress, ignore, part_of
+from tilehdr.develop.laplacian import reach
+from tilehdr.develop.look import Look, parse_white_balance
+from tilehdr.develop.picture import DisplayPicture, LinearPicture, thumbnail
+from tilehdr.develop.resize import Picture, Resized, fit, square_shape
+from tilehdr.develop.survey import survey_level
+from tilehdr.develop.tone import Tone
+from tilehdr.errors import InputError
+from tilehdr.formats.destination import check_destination, staged
+from tilehdr.formats.export import Export
+from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.radiance import Radiance
+
+_ANY = 2**31 - 1
+_DTYPES = {"8": "uint8", "16": "uint16", "half": "float16", "float": "float32"}
+_DNG_BITS = {"half": "16", "float": "32", "16": "int16"}
+_PREVIEW_SIDE = 512
+_SURVEY_SHARE = 0.15  # of the time that a tone-mapped picture takes
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    suffixes: tuple[str, ...]
+    depths: tuple[str, ...]  # the first is the default
+    writer: str = ""  # module:function, imported only when it is needed; none for the undeveloped formats
+    sides: tuple[int, int] = (1, _ANY)
+    most_samples: float = float("inf")
+    index: str | None = None  # in a format that is a folder, the file that opens it
+    in_rows: bool = False  # stored row by row, for viewing whole; `Look.max_side` applies
+
+
+DNG = Format("DNG", (".dng",), ("half", "float", "16"), sides=(22, 64_000), most_samples=500e6)  # LibRaw's limits
+ZARR = Format("zarr", (".zarr",), ("float",), index="zarr.json")
+JPEG = Format("JPEG", (".jpg", ".jpeg"), ("8",), "jpeg_writer:write_jpeg", sides=(1, 65_500), in_rows=True)
+FORMATS = (
+    DNG,
+    JPEG,
+    Format("PNG", (".png",), ("8", "16"), "png_writer:write_png", sides=(1, 1_000_000), in_rows=True),
+    Format("OpenEXR", (".exr",), ("half", "float"), "exr_writer:write_exr"),
+    Format("TIFF", (".tif", ".tiff"), ("16", "8", "half", "float"), "tiff_writer:write_tiff"),
+    Format("BigTIFF", (".btf",), ("16", "8", "half", "float"), "tiff_writer:write_pyramid"),
+    Format("OME-Zarr", (".ome.zarr",), ("16", "8", "half", "float"), "ome_zarr:write_ome_zarr", index="zarr.json"),
+    Format("Deep Zoom", (".dzi",), ("8",), "deep_zoom:write_deep_zoom", index="index.html"),
+    ZARR,
+)
+
+
+def format_of(path: str | os.PathLike[str]) -> Format:
+    name = os.fspath(path).rstrip("/\\").lower()
+    for form in FORMATS:
+        if name.endswith(form.suffixes):
+            return form
+    raise InputError(f"{path}: the suffix names no format that tilehdr writes. Use one of: {_listed(FORMATS)}.")
+
+
+def check_output(path: str | os.PathLike[str], shape: tuple[int, int], layout: Layout, look: Look) -> None:
+    """Refuse, before any work, an output that could not be written."""
+    form = format_of(path)
+    if not _holds(form, shape, layout, look):
+        limit = f"{form.sides[0]:,} to {form.sides[1]:,} pixels a side"
+        if form is DNG:
+            limit += f" and {form.most_samples / 1e6:.0f} million samples"
+        able = _listed(tuple(other for other in FORMATS if _holds(other, shape, layout, look)))
+        raise InputError(
+            f"{path}: the picture is {shape[1]:,} × {shape[0]:,} pixels, and {form.name} holds {limit}. "
+            f"Write one of {able}, or a smaller .jpg with --max-side."
+        )
+    if form.writer and layout.planes > 1 and isinstance(parse_white_balance(look.white_balance), tuple):
+        check_multipliers(layout)
+    check_destination(os.fspath(path), form.index)
+
+
+def _holds(form: Format, shape: tuple[int, int], layout: Layout, look: Look) -> bool:
+    if form.in_rows:
+        shape = fit(shape, look.max_side)
+    samples = np.prod(layout.image_shape(shape), dtype=float)
+    return form.sides[0] <= min(shape) and max(shape) <= form.sides[1] and samples <= form.most_samples
+
+
+def _listed(formats: tuple[Format, ...]) -> str:
+    return " ".join(form.suffixes[0] for form in formats)
+
+
+def output_memory(path: str | os.PathLike[str], shape: tuple[int, int], layout: Layout, workers: int) -> int:
+    """A bound on the bytes that writing adds to the process, whatever the look."""
+    form = format_of(path)
+    samples = 3 if layout.planes == 3 else 1
+    if not form.writer:
+        rows_under_way = 3 * TILE * shape[1] * samples * 4 if form is DNG else 0
+        return 100 * 2**20 + workers * samples * 32 * 2**20 + rows_under_way
+    margin = 2 * reach(survey_level(shape)) + 32
+    window = (min(BLOCK[0], max(shape)) + margin) * (min(BLOCK[1], max(shape)) + margin)
+    bytes_a_pixel = 110 if layout.is_bayer or not layout.is_mosaic else 190
+    band = min(TILE, max(shape)) * min(max(shape), form.sides[1]) * 6 if form.in_rows else 0
+    return 150 * 2**20 + workers * window * bytes_a_pixel + band
+
+
+def write_output(
+    radiance: Radiance,
+    path: str | os.PathLike[str],
+    look: Look,
+    *,
+    workers: int = 1,
+    progress: Progress = ignore,
+    warn: Callable[[str], None] = ignore,
+    neutral: Neutral | None = None,
+    tone: Tone | None = None,
+) -> None:
+    """Write to a path or URL, whole or not at all, replacing what is there.
+
+    `neutral` and `tone` stand in for what would be measured on this image, so that a series of pictures match.
+    """
+    check_output(path, radiance.shape, radiance.layout, look)
+    form = format_of(path)
+    depth = look.depth if look.depth in form.depths else form.depths[0]
+    if look.depth not in (None, depth) and len(form.depths) > 1:
+        warn(f"{path}: {form.name} has no depth {look.depth}, so it is written as {depth}.")
+    with staged(path, form.index) as draft:
+        if form is DNG:
+            _write_dng(radiance, draft, look, _DNG_BITS[depth], workers, progress)
+        elif form is ZARR:
+            from tilehdr.formats.zarr_result import write_result
+
+            write_result(radiance, draft, workers, progress)
+        else:
+            dtype = np.dtype(_DTYPES[depth])
+            picture: Picture
+            if dtype.kind == "f":
+                picture = LinearPicture(radiance, look, neutral=neutral, workers=workers)
+            else:
+                surveying, progress = part_of(progress, 0, _SURVEY_SHARE), part_of(progress, _SURVEY_SHARE, 1)
+                picture = DisplayPicture(
+                    radiance, look, neutral=neutral, tone=tone, workers=workers, progress=surveying
+                )
+            shape = fit(square_shape(picture.shape, radiance.camera), look.max_side if form.in_rows else None)
+            if shape != picture.shape:
+                picture = Resized(picture, shape)
+            writer = "ultra_hdr:write_ultra_hdr" if form is JPEG and look.ultra_hdr else form.writer
+            export = Export(picture, radiance, look, dtype, workers, progress)
+            pkgutil.resolve_name(f"tilehdr.formats.{writer}")(export, draft)
+
+
+def _write_dng(radiance: Radiance, path: Path, look: Look, bits: str, workers: int, progress: Progress) -> None:
+    from tilehdr.formats.dng_writer import write_dng
+
+    # A DNG's preview is sRGB, and turned as the sensor is.
+    unturned = replace(radiance, camera=replace(radiance.camera, orientation=1))
+    preview = thumbnail(unturned, Look(tone=look.tone, ev=look.ev), _PREVIEW_SIDE, workers)
+    write_dng(radiance, path, bits=bits, preview=preview, workers=workers, progress=progress)
