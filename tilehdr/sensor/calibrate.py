@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from tilehdr.sensor.calibration import Calibration, Evidence, Warn
+from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.clipping import clip_levels, find_floor, find_plateaus
 from tilehdr.sensor.exposure import first_exposures, stated_exposures
-from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.sensor.noise import Points, fit_curves, measure_noise, with_curves
 from tilehdr.sensor.noise_curve import NoiseCurve
 from tilehdr.sensor.overview import overview_factor
@@ -26,10 +26,14 @@ def calibrate(
     Exposures are provisional until `refine_exposures` has compared the aligned frames.
     """
     layout = frames[0].layout
+    if not all(frame.white for frame in frames):
+        white = (_guess_white(overviews, samples, warn),) * layout.planes
+        frames = [replace(frame, white=frame.white or white) for frame in frames]
     pixels = overview_factor(layout.plane_shape(frames[0].shape)) ** 2
     stated = stated_exposures(frames)
     responses = [_as_stated(*frame) for frame in zip(frames, samples, strict=True)]
-    least_variance = _rounding_variance(samples, responses[0].span)
+    span = responses[0].span
+    least_variance = (1.0 if span >= 32 and _whole_numbers(samples) else span / 2**16) ** 2 / 12
     plateaus = [find_plateaus(overview, frame.black, pixels) for overview, frame in zip(overviews, frames, strict=True)]
     # Until noise tells saturation from an even surface, take every plateau for saturation.
     wary = [
@@ -68,6 +72,16 @@ def calibrate(
     return Calibration(responses, [evidence[index] for index in range(len(frames))], layout, pixels, least_variance)
 
 
+def _guess_white(overviews: Sequence[np.ndarray], samples: Sequence[Sequence[np.ndarray]], warn: Warn) -> float:
+    """The top of the fewest bits that hold every value. Fractions up to 1 end at 1."""
+    peak = max(float(np.nanmax(overview[1], initial=0)) for overview in overviews)
+    if peak <= 1 and not _whole_numbers(samples):
+        return 1.0
+    white = float(2 ** int(np.ceil(max(peak, 1))).bit_length() - 1)
+    warn(f"No white level is stated, so {white:.0f} is taken from the values. If that is wrong, give --white.")
+    return white
+
+
 def _as_stated(frame: Frame, windows: Sequence[np.ndarray]) -> Response:
     span, noiseless = float(np.mean(frame.white) - np.mean(frame.black)), (0.0,) * frame.layout.planes
     black, white = tuple(map(float, frame.black)), tuple(map(float, frame.white))
@@ -82,11 +96,9 @@ def _by_iso(frames: Sequence[Frame], exposures: Sequence[float]) -> list[list[in
     return list(groups.values())
 
 
-def _rounding_variance(samples: Sequence[Sequence[np.ndarray]], span: float) -> float:
-    """That of whole numbers, even if they come as floats; otherwise that of 16 bits."""
-    windows = (window[:, ::5, ::5] for frame in samples for window in frame)
-    whole = span >= 32 and all(np.array_equal(values, np.round(values), equal_nan=True) for values in windows)
-    return (1.0 if whole else span / 2**16) ** 2 / 12
+def _whole_numbers(samples: Sequence[Sequence[np.ndarray]]) -> bool:
+    windows = (window[:, ::5, ::5] for frame in samples for window in frame if window.dtype.kind == "f")
+    return all(np.array_equal(values, np.round(values), equal_nan=True) for values in windows)
 
 
 def _profile(frame: Frame, curves: list[NoiseCurve], points: Points, least_variance: float) -> list[NoiseCurve] | None:

@@ -1,13 +1,10 @@
 """What calibration found, and the evidence for it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.noise_curve import NoisePoint
 from tilehdr.sensor.response import Response
-
-Warn = Callable[[str], None]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import cv2
 import numpy as np
 
 from tilehdr.sensor.agreement import Cells, Line, Pairs, coarsen, coarsening
-from tilehdr.sensor.calibration import Calibration, Warn
+from tilehdr.sensor.calibration import Calibration
+from tilehdr.sensor.frame import Warn
 from tilehdr.sensor.noise import fit_curves, with_curves
 from tilehdr.sensor.response import Response
 

@@ -1,1 +1,1 @@
-"""A simulated camera, for the demo, the tests and the benchmarks."""
+"""A simulated camera and scenes, whose noise-free truth is known: for the demo, tests and benchmarks."""
