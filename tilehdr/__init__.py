@@ -1,1 +1,31 @@
-"""Merge exposure-bracketed RAW frames into one denoised, ghost-free HDR image."""
+"""Merge exposure-bracketed RAW frames into one denoised, ghost-free HDR image.
+
+The names below are the public API. Every module is private, and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tilehdr.errors import InputError, ResourceError, TilehdrError
+
+if TYPE_CHECKING:
+    from tilehdr.api import merge
+    from tilehdr.jobs.result import Result
+    from tilehdr.settings import Settings
+
+__all__ = ["InputError", "ResourceError", "Result", "Settings", "TilehdrError", "merge"]
+
+# Loaded on first use, so that the command line starts quickly.
+_HOMES = {"merge": "api", "Result": "jobs.result", "Settings": "settings"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("tilehdr")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tilehdr' has no attribute {name!r}")
+    return getattr(import_module(f"tilehdr.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

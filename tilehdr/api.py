@@ -1,0 +1,65 @@
+"""The functions of the public API."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from tilehdr.engine.observer import Observer
+from tilehdr.jobs import bracket
+from tilehdr.jobs.result import Result
+from tilehdr.settings import Settings
+
+Location = str | os.PathLike[str]
+Progress = Callable[[str, float], None]
+
+
+def merge(
+    frames: Location | Sequence[Location] | Any,
+    output: Location | Sequence[Location] | None = None,
+    settings: Settings | None = None,
+    *,
+    client: Any = None,
+    progress: Progress | None = None,
+    **changes: Any,
+) -> Result:
+    """Merge a bracket into one denoised, ghost-free HDR image.
+
+    Parameters
+    ----------
+    frames
+        Paths or URLs of the frames, or of a CSV that lists them; or a NumPy, Dask or xarray array with frames along
+        its first axis; or a list of such arrays. Arrays need `exposures`, `pattern`, `black` and `white`.
+    output
+        One or several files to write; the suffix chooses the format. With none, the result stays in memory.
+    settings, **changes
+        The options, as a `Settings`, by name, or both.
+    client
+        A `distributed.Client` whose workers do the work.
+    progress
+        Called with the name of a stage and the fraction of it that is done.
+
+    Raises
+    ------
+    InputError
+        A frame, an output or a setting cannot be used.
+    ResourceError
+        There is too little memory or disk.
+
+    Examples
+    --------
+    >>> tilehdr.merge(["a.dng", "b.dng", "c.dng"], ["out.dng", "out.jpg"], preset="best")
+    >>> tilehdr.merge(mosaics, exposures=[1, 8, 64], pattern="RGGB", black=512, white=16383).to_xarray()
+    """
+    outputs = [output] if isinstance(output, str | os.PathLike) else output or []
+    settings = (settings or Settings()).changed(changes, "tilehdr.merge")
+    return bracket.merge(frames, [os.fspath(each) for each in outputs], settings, _Callback(progress), client)
+
+
+class _Callback(Observer):
+    def __init__(self, progress: Progress | None) -> None:
+        super().__init__()
+        self._progress = progress
+
+    def progress(self, stage: str, fraction: float, seconds_left: float | None) -> None:
+        if self._progress:
+            self._progress(stage, fraction)

@@ -1,0 +1,63 @@
+"""The `tilehdr` command. Its modules import heavy libraries only when they run."""
+
+from importlib import import_module
+from importlib.util import find_spec
+
+import click
+
+from tilehdr.cli.process import prepare
+
+# In the order of the help. Each is a module of this package with a `command`.
+COMMANDS = {
+    "merge": "Merge one bracket or panorama into an HDR image.",
+    "batch": "Find the brackets in a folder, and merge each.",
+    "video": "Turn a sequence of alternating exposures into HDR video.",
+    "render": "Develop a merged result again.",
+    "info": "Show what is read and measured, and the plan.",
+    "demo": "Simulate a bracket and merge it.",
+    "run": "Run a TOML job file.",
+    "part": "Run part of a planned job, as one task of a job array.",
+    "status": "Show how far a planned or interrupted job is.",
+    "finish": "Write a planned job's outputs, or list its missing parts.",
+}
+
+EXAMPLES = """\b
+Examples:
+  tilehdr demo
+  tilehdr merge a.dng b.dng c.dng -o out.dng -o out.jpg
+  tilehdr batch DCIM -o merged
+  tilehdr video clip -o clip.mp4
+
+`tilehdr COMMAND --help` lists a command's options.
+Exit status: 0 done, 2 bad arguments or input, 1 anything else."""
+
+
+class _Commands(click.Group):
+    """Imports only the command that is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for name in COMMANDS if find_spec(f"tilehdr.cli.{name}")]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"tilehdr.cli.{cmd_name}").command if cmd_name in self.list_commands(ctx) else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, COMMANDS[name]) for name in self.list_commands(ctx)])
+
+
+@click.group(
+    "tilehdr",
+    cls=_Commands,
+    epilog=EXAMPLES,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(package_name="tilehdr", message="%(prog)s %(version)s")
+def cli() -> None:
+    """Merge exposure-bracketed RAW frames into denoised, ghost-free HDR images, at any size."""
+
+
+def main() -> None:
+    prepare()
+    # tilehdr expands wildcards itself, and knows that brackets are usually part of a name.
+    cli(prog_name="tilehdr", windows_expand_args=False)

@@ -1,0 +1,69 @@
+"""`tilehdr merge`."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tilehdr.cli.options import Command, options_of, output_option, plan_only_option
+from tilehdr.cli.terminal import Terminal, reported
+from tilehdr.settings import Settings
+from tilehdr.words import counted
+
+if TYPE_CHECKING:
+    from tilehdr.jobs.result import Result
+
+
+@click.command("merge", cls=Command)
+@click.argument("frames", metavar="FRAME...", nargs=-1, required=True, type=click.Path(readable=False))
+@output_option("A file to write: .dng .exr .tif .btf .jpg .png .zarr .ome.zarr or .dzi. May be repeated.")
+@plan_only_option
+@options_of(Settings)
+@reported
+def command(terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], plan_only: bool, **options: Any) -> None:
+    """Merge one bracket, hand-held or not, into a denoised, ghost-free HDR image.
+
+    A FRAME is a RAW file, a TIFF or zarr mosaic, a stitched layer, or a CSV with the columns file and exposure.
+
+    \b
+    Examples:
+      tilehdr merge a.dng b.dng c.dng -o out.dng -o out.jpg
+      tilehdr merge *.tif --exposures 1/250,1/30,1/4 --pattern RGGB -o out.exr
+      tilehdr merge layer*.tif --wrap --memory 2GB -o panorama.tif
+    """
+    merge(terminal, frames, outputs, Settings(**options), plan_only)
+
+
+def merge(
+    terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], settings: Settings, plan_only: bool
+) -> None:
+    from tilehdr.cli.status import show_status
+    from tilehdr.jobs import bracket
+
+    if plan_only:
+        show_status(terminal, bracket.plan_only(frames, outputs, settings, terminal))
+    else:
+        show_result(terminal, bracket.merge(frames, outputs, settings, terminal))
+
+
+def show_result(terminal: Terminal, result: "Result") -> None:
+    from math import log2
+
+    height, width = result.shape
+    stops = ", ".join(f"{log2(each / result.exposures[result.reference]):+.2f}" for each in result.exposures)
+    stages = ", ".join(f"{name} {seconds:.1f}" for name, seconds in result.seconds.items())
+    lines = [
+        f"Merged {counted(len(result.frames), 'frame')} ({stops} EV) onto {result.frames[result.reference]}",
+        f"in {terminal.elapsed:.1f} s: {stages}.",
+        *(f"Wrote {output}" for output in result.outputs),
+    ]
+    data = {
+        "outputs": result.outputs,
+        "width": width,
+        "height": height,
+        "frames": result.frames,
+        "reference": result.reference,
+        "exposures": result.exposures,
+        "seconds": {**result.seconds, "total": terminal.elapsed},
+    }
+    terminal.summary(data, "\n".join(lines))

@@ -1,0 +1,136 @@
+"""Progress, warnings and errors on standard error; the summary on standard output."""
+
+import functools
+import json
+import sys
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import click
+
+from tilehdr.cli.options import MESSAGES, Flag
+from tilehdr.engine.observer import Observer
+from tilehdr.errors import InputError, TilehdrError
+from tilehdr.words import time_text
+
+_LOG_EVERY = 10  # seconds between lines of progress, where they go to a file
+
+
+class Terminal(Observer):
+    def __init__(self, quiet: bool = False, verbose: bool = False, as_json: bool = False) -> None:
+        super().__init__()
+        self.quiet, self.verbose, self.as_json = quiet, verbose, as_json
+        self._started = self._logged = time.perf_counter()
+        self._bars: Any = None
+        self._tasks: dict[str, Any] = {}
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._started
+
+    def on_warning(self, message: str) -> None:
+        self._say(f"Warning: {message}")
+
+    def note(self, message: str) -> None:
+        if not self.quiet:
+            self._say(message)
+
+    def detail(self, message: str) -> None:
+        if self.verbose:
+            self._say(message)
+
+    def progress(self, stage: str, fraction: float, seconds_left: float | None) -> None:
+        if self.quiet:
+            return
+        left = f"about {time_text(seconds_left)} left" if seconds_left and fraction < 1 else ""
+        if sys.stderr.isatty():
+            self._draw(stage, fraction, left)
+        elif time.perf_counter() - self._logged > _LOG_EVERY:
+            self._logged = time.perf_counter()
+            self._say(f"{stage} {fraction:.0%}{left and ', '}{left}")
+
+    def summary(self, data: Mapping[str, Any], text: str, *, asked_for: bool = False) -> None:
+        """End with `data` under --json, else with `text`. --quiet drops the text unless it is what was asked for."""
+        self.close()
+        if self.as_json:
+            click.echo(json.dumps({**data, "warnings": self.warnings}, indent=2))
+        elif asked_for or not self.quiet:
+            click.echo(_printable(text))
+
+    def close(self) -> None:
+        if self._bars is not None:
+            self._bars.stop()
+            self._bars, self._tasks = None, {}
+
+    def _draw(self, stage: str, fraction: float, left: str) -> None:
+        if self._bars is None:
+            from rich.console import Console
+            from rich.progress import BarColumn, Progress, TaskProgressColumn
+
+            columns = "{task.description:<10}", BarColumn(), TaskProgressColumn(), "{task.fields[left]}"
+            self._bars = Progress(*columns, console=Console(stderr=True), transient=True, refresh_per_second=4)
+            self._bars.start()
+        if stage not in self._tasks:
+            self._tasks[stage] = self._bars.add_task(stage, total=1, left="")
+        self._bars.update(self._tasks[stage], completed=fraction, left=left)
+
+    def _say(self, message: str) -> None:
+        if self._bars is None:
+            click.echo(_printable(message), err=True)
+        else:
+            self._bars.console.out(_printable(message), highlight=False)
+
+
+def reported(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --quiet, --verbose and --json, pass a `Terminal` first, and turn a failure into one message and a status."""
+
+    @functools.wraps(command)
+    def run(quiet: bool = False, verbose: bool = False, as_json: bool = False, **arguments: Any) -> None:
+        from tilehdr.cli.process import announcing_compilation
+
+        terminal = Terminal(quiet, verbose, as_json)
+        try:
+            with announcing_compilation(terminal):
+                command(terminal, **arguments)
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except (Exception, KeyboardInterrupt) as error:
+            _fail(terminal, error)
+        finally:
+            terminal.close()
+
+    for names, text in (
+        (("--json", "as_json"), "Print the summary as JSON."),
+        (("-v", "--verbose"), "Say more, and give a traceback on failure."),
+        (("-q", "--quiet"), "Print only warnings and errors."),
+    ):
+        run = click.option(*names, cls=Flag, section=MESSAGES, is_flag=True, help=text)(run)
+    return run
+
+
+def _fail(terminal: Terminal, error: BaseException) -> None:
+    terminal.close()
+    if terminal.verbose:
+        import traceback
+
+        traceback.print_exception(error)
+    if isinstance(error, KeyboardInterrupt):
+        message = "Interrupted. Work on disk is kept, and the same command continues it."
+    elif isinstance(error, TilehdrError | OSError):
+        message = str(error)
+    elif isinstance(error, MemoryError):
+        message = "The machine ran out of memory. Give a lower --memory, or close other programs."
+    else:
+        message = f"{type(error).__name__}: {error}. This should not happen; --verbose shows where it did."
+    click.echo(f"Error: {_printable(message)}", err=True)
+    if terminal.as_json:
+        click.echo(json.dumps({"error": message, "warnings": terminal.warnings}, indent=2))
+    raise click.exceptions.Exit(2 if isinstance(error, InputError) else 1)
+
+
+def _printable(text: str) -> str:
+    """Names come from files, and must not steer the terminal."""
+    return "".join(
+        char if char.isprintable() or (char.isspace() and char != "\r") else ascii(char)[1:-1] for char in text
+    )

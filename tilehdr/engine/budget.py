@@ -1,0 +1,174 @@
+"""From a memory budget to a schedule: the tile, how many parts run together, and whether the work stays in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import ceil, prod
+
+from tilehdr.align.block import BLOCK
+from tilehdr.box import Box
+from tilehdr.engine.executors import Capacity
+from tilehdr.engine.plan import CHUNK, Schedule
+from tilehdr.engine.read import is_copied, window_shape
+from tilehdr.errors import ResourceError
+from tilehdr.formats.outputs import output_memory
+from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.overview import overview_factor
+from tilehdr.settings import Settings
+from tilehdr.words import size_text
+
+MB = 10**6
+# Python with NumPy, Numba, OpenCV, Dask and zarr loaded, and room to compile the kernels.
+BASELINE = 400 * MB
+# Larger jobs go to disk even if they fit, because they take long enough to be worth resuming.
+_MOST_IN_MEMORY = 2000 * MB
+_TILE = 512  # plane pixels: 1024 of a Bayer sensor's
+_SMALLEST_TILE = 64
+# Seconds on one core for a million samples: of each frame for reading and aligning, else of the result.
+_READ, _ALIGN, _EXPORT = 0.01, 0.03, 0.05
+_FUSE = {"fast": 0.05, "balanced": 0.1, "best": 0.5}
+_AS_PUBLISHED = 5.0
+
+
+@dataclass(frozen=True)
+class Demand:
+    """A job's size. Its methods give the bytes that things take."""
+
+    frames: Sequence[Frame]
+    settings: Settings
+    outputs: Sequence[str]
+    area: Box
+    halo: int
+
+    @property
+    def planes(self) -> int:
+        return self.frames[0].layout.planes
+
+    @property
+    def plane_shape(self) -> tuple[int, int]:
+        return self.frames[0].layout.plane_shape(self.frames[0].shape)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the result."""
+        return self.area.scale(self.frames[0].layout.period).intersect(Box.of(self.frames[0].shape)).shape
+
+    @property
+    def samples(self) -> int:
+        """Of the result."""
+        return prod(self.area.shape) * self.planes
+
+    def stack(self, pixels: int) -> int:
+        return pixels * len(self.frames) * (self.planes + 1) * 2
+
+    def frame(self, frame: Frame, shape: tuple[int, int]) -> int:
+        return prod(shape) * self.planes * (2 if frame.dtype in ("uint8", "uint16") else 4)
+
+    def overviews(self) -> int:
+        cells = Box.of(self.plane_shape).shrink(overview_factor(self.plane_shape))
+        return prod(cells.shape) * len(self.frames) * self.planes * 8
+
+    def stored(self) -> int:
+        """All of the work store, uncompressed."""
+        copies = sum(self.frame(frame, self.plane_shape) for frame in self.frames if is_copied(frame))
+        blocks = self.area.grow(self.halo).shrink(BLOCK).scale(BLOCK).intersect(Box.of(self.plane_shape))
+        return copies + self.overviews() + self.stack(prod(blocks.shape)) + 4 * self.samples
+
+    def parts(self, tile: int, region: int) -> dict[str, int]:
+        """What one part of each stage holds at its peak."""
+        count, planes = len(self.frames), self.planes
+
+        def pixels(side: int) -> int:
+            return prod(min(side, size) for size in self.plane_shape)
+
+        # A decoder holds the file, its own buffer and our copy.
+        whole = max(0 if frame.windowed else 3 * self.frame(frame, self.plane_shape) for frame in self.frames)
+        window = max(4 * self.frame(frame, window_shape(frame)) for frame in self.frames)
+        block = pixels(BLOCK + 128)
+        tile_pixels, region_pixels = pixels(tile + 2 * self.halo), pixels(region + 2 * self.halo)
+        return {
+            "read": whole + window,
+            "calibrate": 3 * self.overviews() + 8 * MB * count + 60 * MB,
+            "align": 2 * self.stack(block) + block * (24 * planes + 80),
+            "fuse": self.stack(region_pixels + tile_pixels) + planes * (12 * region_pixels + 32 * tile_pixels),
+        }
+
+    def export(self, writers: int) -> int:
+        """With no output, the caller gets the whole result as an array."""
+        needs = (output_memory(output, self.shape, self.frames[0].layout, writers) for output in self.outputs)
+        return max(needs, default=4 * self.samples)
+
+    def seconds(self) -> dict[str, float]:
+        count, settings, millions = len(self.frames), self.settings, self.samples / 1e6
+        return {
+            "read": _READ * count * prod(self.plane_shape) * self.planes / 1e6,
+            "calibrate": 0.15 * count,
+            "align": _ALIGN * count * millions,
+            "fuse": (_FUSE[settings.preset] if settings.method == "wpca" else _AS_PUBLISHED) * millions,
+            "export": _EXPORT * millions * len(self.outputs),
+        }
+
+
+def schedule(demand: Demand, capacity: Capacity, may_stay_in_memory: bool) -> Schedule:
+    """Keep every thread busy if possible: first the store leaves memory, then tiles shrink, then threads rest."""
+    stored = demand.stored()
+    period = demand.frames[0].layout.period
+    if demand.settings.tile:
+        tiles = [ceil(demand.settings.tile / period)]
+    else:
+        # As many samples in a tile as a Bayer sensor has, but always whole fractions of a chunk.
+        largest = _TILE if demand.planes <= 4 else _TILE // 2
+        tiles = [largest >> halvings for halvings in range(4) if largest >> halvings >= _SMALLEST_TILE]
+    choices = [_cut(demand, capacity, tile, 0) for tile in tiles]
+    if may_stay_in_memory and stored <= _MOST_IN_MEMORY:
+        choices.insert(0, _cut(demand, capacity, tiles[0], stored))
+    fitting = [choice for choice in choices if choice.memory <= capacity.memory]
+    if not fitting:
+        least = min(choice.memory for choice in choices)
+        raise ResourceError(
+            f"This job needs at least {size_text(least)} of memory, and may use {size_text(capacity.memory)}. "
+            "Allow more with --memory, or close other programs."
+        )
+    return max(fitting, key=lambda choice: choice.at_once["align"] + choice.at_once["fuse"])
+
+
+def _cut(demand: Demand, capacity: Capacity, tile: int, held: int) -> Schedule:
+    """The schedule with this tile, and `held` bytes of the store in memory."""
+    threads = capacity.threads * capacity.processes
+    region = ceil(tile * _across(demand.area, tile, threads, 2) / CHUNK) * CHUNK
+    room = capacity.memory - BASELINE - held
+    parts = demand.parts(tile, region)
+    whole_frames = all(map(is_copied, demand.frames))
+    most = {
+        "read": len(demand.frames) if whole_frames else capacity.threads,
+        "calibrate": 1,
+        "align": prod(demand.area.grow(demand.halo).intersect(Box.of(demand.plane_shape)).shrink(BLOCK).shape),
+        "fuse": prod(Box.of(demand.area.shape).shrink(region).shape),
+    }
+    at_once = {name: max(min(capacity.threads, most[name], room // size), 1) for name, size in parts.items()}
+    writers = next((count for count in range(capacity.threads, 1, -1) if demand.export(count) <= room), 1)
+    seconds = demand.seconds()
+    seconds["export"] /= writers
+    side_by_side = {name: min(at_once[name] * capacity.processes, threads) for name in ("read", "align", "fuse")}
+    return Schedule(
+        tile=tile,
+        region=region,
+        blocks=BLOCK * _across(demand.area, BLOCK, threads, 8),
+        at_once=at_once,
+        writers=writers,
+        seconds=seconds,
+        in_memory=held > 0,
+        memory=BASELINE + held + max(demand.export(writers), *(at_once[name] * parts[name] for name in parts)),
+        scratch=0 if held else demand.stored(),
+        wall_seconds=sum(time / side_by_side.get(name, 1) for name, time in seconds.items()),
+    )
+
+
+def _across(area: Box, side: int, threads: int, parts_a_thread: int) -> int:
+    """How many squares of `side` a part spans each way: as many as leave each thread its share of parts.
+
+    Parts of 4 × 4 spare a scheduler that feeds many threads. For a few, 2 × 2 is as fast and holds less.
+    """
+    for across in (4, 2) if threads > 16 else (2,):
+        if prod(Box.of(area.shape).shrink(across * side).shape) >= parts_a_thread * threads:
+            return across
+    return 1

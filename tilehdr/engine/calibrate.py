@@ -1,0 +1,72 @@
+"""The calibrate stage: one part, which measures once what every tile must agree on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tilehdr.align.motion import Motion, estimate_motions
+from tilehdr.engine.plan import Plan
+from tilehdr.engine.read import open_images, read_frames, read_overviews
+from tilehdr.engine.threads import one_thread
+from tilehdr.sensor.bracket import Bracket
+from tilehdr.sensor.calibrate import calibrate
+from tilehdr.sensor.calibration import Calibration
+from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.overview import overview_factor
+from tilehdr.sensor.ratios import refine_exposures
+from tilehdr.sensor.reference import choose_reference
+from tilehdr.sensor.sampling import sample_boxes
+from tilehdr.store.work import WorkStore
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What was measured. To skip the measuring, save one as "survey" before the stages run."""
+
+    frames: list[Frame]
+    calibration: Calibration
+    reference: int
+    motions: list[Motion]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, store: WorkStore) -> "Survey":
+        return store.load("survey", cls)
+
+
+def bracket_of(store: WorkStore) -> Bracket:
+    plan, survey = Plan.of(store), Survey.of(store)
+    return Bracket(
+        plan.layout, plan.frames[0].shape, survey.calibration.responses, survey.reference, plan.settings.wrap
+    )
+
+
+def calibrate_part(store: WorkStore, part: int) -> list[str]:
+    """Levels and noise first, since matching needs them; then motion; then the ratios, which need the motion."""
+    plan = Plan.of(store)
+    settings, layout, shape = plan.settings, plan.layout, plan.frames[0].shape
+    frames, overviews, factor = read_frames(store), read_overviews(store), overview_factor(plan.plane_shape)
+    with open_images(store) as images:
+        boxes = sample_boxes(shape, layout)
+        samples = [[layout.split(np.asarray(image[box.slices])) for box in boxes] for image in images]
+
+    warnings: list[str] = []
+    one_thread()
+    calibration = calibrate(frames, samples, overviews, warnings.append)
+    reference = choose_reference(calibration.responses, overviews, samples, settings.reference)
+    bracket = Bracket(layout, shape, calibration.responses, reference, settings.wrap)
+    motions = estimate_motions(bracket, overviews, factor) if settings.align else [Motion()] * len(frames)
+    homographies = [motion.on_overview(factor) for motion in motions]
+    calibration = refine_exposures(calibration, overviews, homographies, warnings.append)
+    warnings += [
+        f"{frame.source} cannot be aligned with {frames[reference].source}, and is left out. "
+        "Check that it belongs to this bracket; if the camera did not move, use --no-align."
+        for frame, motion in zip(frames, motions, strict=True)
+        if not motion.found
+    ]
+    store.save("survey", Survey(frames, calibration, reference, motions, warnings))
+    return warnings
+
+
+def missing_parts(store: WorkStore) -> list[int]:
+    return [] if store.find("survey", Survey) else [0]

@@ -1,0 +1,172 @@
+"""Run parts on the workers of a Dask scheduler. Only a store's location and a part's number travel."""
+
+import asyncio
+import time
+import uuid
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from queue import Empty, SimpleQueue
+
+import distributed
+
+from tilehdr.engine.executors import Capacity, Done
+from tilehdr.engine.observer import Observer
+from tilehdr.engine.stage import Outcome, Part, Stage, attempt
+from tilehdr.errors import InputError, TilehdrError
+from tilehdr.formats.sources import exists
+from tilehdr.settings import Settings
+from tilehdr.store.faults import patiently
+from tilehdr.store.work import Label, WorkStore, release
+from tilehdr.words import counted
+
+# Dask pauses a worker at 80 % of its limit.
+_USABLE_SHARE = 0.75
+_UNLIMITED = 4 * 10**9  # assumed of a worker that has no limit
+_LOOK_EVERY = 2.0  # seconds between looks at which workers there are
+
+
+@contextmanager
+def connect(settings: Settings, observer: Observer, client: distributed.Client | None) -> Iterator["Cluster"]:
+    """Use the caller's client, which stays open, or one of our own. TLS comes from Dask's configuration."""
+    if client is not None:
+        yield Cluster(client, settings, observer)
+        return
+    address = str(settings.scheduler)
+    is_file = Path(address).is_file()
+    if not is_file and ":" not in address:
+        raise InputError(f"{address} is neither a scheduler file nor an address such as tcp://127.0.0.1:8786.")
+    try:
+        client = distributed.Client(**{"scheduler_file" if is_file else "address": address}, set_as_default=False)
+    except (OSError, ValueError, RuntimeError, KeyError, TypeError) as error:
+        raise TilehdrError(
+            f"The scheduler {address} cannot be reached: {error}. Check that it runs, and Dask's TLS settings."
+        ) from error
+    try:
+        yield Cluster(client, settings, observer)
+    finally:
+        client.close()
+
+
+class Cluster:
+    """Keeps a bounded number of parts submitted, so that neither client nor scheduler grows with the image."""
+
+    is_remote = True
+
+    def __init__(self, client: distributed.Client, settings: Settings, observer: Observer) -> None:
+        self._client, self._observer = client, observer
+        self._places: Sequence[str] = ()
+        with self._noticing_loss():
+            if not client.nthreads():
+                observer.note("Waiting for a worker to join the scheduler.")
+                client.wait_for_workers(1)
+            workers = client.scheduler_info(n_workers=-1)["workers"].values()
+            limit = min(worker["memory_limit"] or _UNLIMITED for worker in workers)
+        memory = min(int(_USABLE_SHARE * limit), settings.memory_bytes or limit)
+        self.capacity = Capacity(memory, max(worker["nthreads"] for worker in workers), len(workers))
+        has_dashboard = "dashboard" in client.scheduler_info().get("services", {})
+        dashboard = f" Dashboard: {client.dashboard_link}" if has_dashboard else ""
+        observer.note(f"{counted(len(workers), 'worker')} at {client.scheduler.address}.{dashboard}")
+
+    def check(self, store: WorkStore, places: Sequence[str]) -> None:
+        self._places = places
+        with self._noticing_loss():
+            self._check_workers(store, list(self._client.nthreads()))
+
+    def run(self, stage: Stage, store: WorkStore, indices: Sequence[int], done: Done) -> None:
+        waiting, running = deque(indices), set()
+        finished: SimpleQueue[distributed.Future] = SimpleQueue()
+        # A new name each time, or Dask would answer a part that is redone from its memory.
+        name, looked, room = f"{stage.name}-{uuid.uuid4().hex}", -_LOOK_EVERY, 1
+        with self._noticing_loss():
+            # The caller's arrays travel once, as a task that the parts depend on.
+            handle = self._client.submit(_same, store, key=f"arrays-{store.run}") if store.held else store
+            try:
+                while waiting or running:
+                    if time.monotonic() - looked > _LOOK_EVERY:
+                        looked, room = time.monotonic(), self._room(stage)
+                    if batch := [waiting.popleft() for _ in range(min(room - len(running), len(waiting)))]:
+                        keys = [(name, index) for index in batch]
+                        for future in self._client.map(_run, batch, key=keys, run=stage.run, store=handle):
+                            running.add(future)
+                            future.add_done_callback(finished.put)
+                    ready = _drain(finished)
+                    running.difference_update(ready)
+                    for outcome in self._client.gather(ready):
+                        done(outcome)
+            finally:
+                for future in running:
+                    future.release()
+
+    def _room(self, stage: Stage) -> int:
+        """How many parts to keep submitted for the workers that there are now."""
+        threads = self._client.nthreads().values()
+        # One in reserve for each thread hides the round trip, but only if all of a worker's threads have memory.
+        return max(sum(2 * count if count <= stage.at_once else stage.at_once for count in threads), 1)
+
+    def _check_workers(self, store: WorkStore, workers: list[str]) -> None:
+        # The standard library's function, since a worker without tilehdr could not load one of ours.
+        for worker, version in self._client.run(
+            metadata.version, "tilehdr", workers=workers, on_error="return"
+        ).items():
+            if version != release() and not isinstance(version, OSError):  # OSError: it has left
+                has = f"tilehdr {version}" if isinstance(version, str) else "no tilehdr"
+                raise TilehdrError(f"The worker {worker} has {has}, and this is {release()}. Install the same on both.")
+        answers = self._client.run(_out_of_reach, store.location, self._places, workers=workers, on_error="return")
+        if problems := [
+            f"The worker {worker} {answer}." for worker, answer in answers.items() if isinstance(answer, str)
+        ]:
+            advice = "Inputs, outputs and --work-dir must be on a shared disk, or be URLs that every worker may use."
+            raise TilehdrError("\n".join([*problems, advice]))
+
+    @contextmanager
+    def _noticing_loss(self) -> Iterator[None]:
+        again = "Finished parts are kept: run the same command again."
+        try:
+            yield
+        except distributed.KilledWorker as error:
+            raise TilehdrError(f"Workers keep dying in {error.task}. Give them more memory. {again}") from error
+        except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError) as error:
+            raise TilehdrError(f"The connection to the scheduler was lost. {again}") from error
+
+
+def _drain(finished: SimpleQueue[distributed.Future]) -> list[distributed.Future]:
+    """Wait a while for one future, and take all that are ready."""
+    try:
+        return [finished.get(timeout=_LOOK_EVERY), *(finished.get() for _ in range(finished.qsize()))]
+    except Empty:
+        return []
+
+
+def _same(store: WorkStore) -> WorkStore:
+    return store
+
+
+def _run(index: int, run: Part, store: WorkStore) -> Outcome:
+    # A worker that joined after the start has not been checked.
+    label = store.find("label", Label)
+    if label is None or label.release != release():
+        problem = f"has tilehdr {release()}, not {label.release}" if label else f"cannot read {store.location}"
+        raise TilehdrError(f"The worker {distributed.get_worker().address} {problem}. Stop it, and run this again.")
+    return attempt(run, store, index)
+
+
+async def _out_of_reach(location: str, places: Sequence[str]) -> str | None:
+    """Why this worker cannot do the job, if it cannot. In a thread, so that the worker's heart keeps beating."""
+
+    def look() -> str | None:
+        place = location
+        try:
+            if WorkStore(location).find("label", Label) is None:
+                return f"cannot see the work store {location}"
+            for place in places:
+                if not patiently(exists, place):
+                    return f"cannot see {place}"
+        except Exception as error:
+            return f"cannot reach {place} ({error})"
+        return None
+
+    return await asyncio.to_thread(look)

@@ -1,0 +1,110 @@
+"""The fuse stage. A part is a region: it reads its own outer halo, and is one `map_overlap` graph over its tiles.
+
+One graph over a whole image would have a dozen tasks a tile, and hold more chunks the larger the image.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from tilehdr.box import Box
+from tilehdr.engine.align import STACK
+from tilehdr.engine.calibrate import bracket_of
+from tilehdr.engine.grid import Grid, Span, covered, spans
+from tilehdr.engine.plan import CHUNK, Plan
+from tilehdr.engine.threads import one_thread
+from tilehdr.fuse.fusion import Fusion, fuse_tile
+from tilehdr.sensor.bracket import Bracket
+from tilehdr.settings import PAPER, Settings
+from tilehdr.store.work import WorkStore
+
+HDR = "hdr"
+
+
+def fusion_of(settings: Settings) -> Fusion:
+    return Fusion(preset=settings.preset, strength=settings.strength, **settings.section(PAPER))
+
+
+def fuse_part(store: WorkStore, part: int) -> None:
+    plan = Plan.of(store)
+    region, layout = plan.regions[part], plan.layout
+    one_thread()
+    light = fuse_region(store.array(STACK), region, bracket_of(store), fusion_of(plan.settings), plan)
+    chunks = tuple(min(CHUNK * layout.period, side) for side in plan.shape)
+    hdr = store.create(HDR, layout.image_shape(plan.shape), layout.image_shape(chunks), np.float32)
+    place = plan.in_image(region).relative_to(plan.in_image(plan.area))
+    hdr[place.slices] = layout.join(light, place.shape)
+
+
+def missing_parts(store: WorkStore) -> list[int]:
+    plan, written = Plan.of(store), store.written(HDR, 0)
+    chunks = (region.relative_to(plan.area).shrink(CHUNK) for region in plan.regions)
+    return [part for part, cells in enumerate(chunks) if not covered(cells, written)]
+
+
+def fuse_region(stack: Any, region: Box, bracket: Bracket, fusion: Fusion, plan: Plan) -> np.ndarray:
+    """Return the light, (plane, y, x), within `region`."""
+    import dask.array as da
+
+    halo, (height, width) = plan.halo, bracket.plane_shape
+    outer = region.grow(halo).intersect(
+        Box(0, -halo, height, width + halo) if bracket.wrap else Box(0, 0, height, width)
+    )
+    tiles = Grid(*(_tile_spans(side.start, side.stop, plan.schedule.tile, halo) for side in region.slices))
+
+    def fuse(window: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
+        core = tiles.at(*block_id[-2:])
+        return fuse_tile(window, core.grow(halo).intersect(outer), core, bracket, fusion)
+
+    # The outer halo rides on the first and last chunks, so the graph only has to exchange the inner ones.
+    chunks = -1, -1, _sizes(tiles.rows, outer.top, outer.bottom), _sizes(tiles.columns, outer.left, outer.right)
+    source = da.from_array(_Window(stack, outer), chunks, name=False, meta=np.empty((0,) * 4, stack.dtype))
+    light = da.map_overlap(
+        fuse,
+        source,
+        depth={axis: halo if source.numblocks[axis] > 1 else 0 for axis in range(4)},
+        boundary="none",
+        allow_rechunk=False,
+        align_arrays=False,
+        drop_axis=0,
+        chunks=(
+            (bracket.layout.planes,),
+            _sizes(tiles.rows, region.top, region.bottom),
+            _sizes(tiles.columns, region.left, region.right),
+        ),
+        meta=np.empty((0,) * 3, np.float32),
+        name=f"fuse-{source.name}",
+        trim=False,
+    )
+    return light.compute(scheduler="synchronous")
+
+
+class _Window:
+    """A box of the stack, for Dask to slice. Columns beyond either edge come from the other."""
+
+    def __init__(self, stack: Any, box: Box) -> None:
+        self._stack, self._box = stack, box
+        self.shape, self.dtype, self.ndim = (*stack.shape[:2], *box.shape), stack.dtype, 4
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        (top, bottom, _), (left, right, _) = (index[axis].indices(self.shape[axis]) for axis in (2, 3))
+        rows = slice(self._box.top + top, self._box.top + bottom)
+        left, right, width = self._box.left + left, self._box.left + right, self._stack.shape[3]
+        pieces = [
+            self._stack[index[0], index[1], rows, max(left - turn, 0) : min(right - turn, width)]
+            for turn in range(left // width * width, right, width)
+        ]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=3)
+
+
+def _tile_spans(start: int, stop: int, tile: int, halo: int) -> list[Span]:
+    """A halo comes from the next tile alone, so a last tile that is thinner joins the one before."""
+    cuts = spans(start, stop, max(tile, halo))
+    if len(cuts) > 1 and stop - cuts[-1][0] < halo:
+        cuts[-2:] = [(cuts[-2][0], stop)]
+    return cuts
+
+
+def _sizes(cuts: list[Span], start: int, stop: int) -> tuple[int, ...]:
+    """The spans' lengths, with the first and the last stretched to `start` and `stop`."""
+    return tuple(np.diff([start, *(edge for edge, _ in cuts[1:]), stop]).tolist())

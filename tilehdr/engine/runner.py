@@ -1,0 +1,99 @@
+"""Run what is missing of a list of stages, mending damage and telling the time left."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+
+from tilehdr.engine.executors import Executor
+from tilehdr.engine.observer import Observer
+from tilehdr.engine.stage import Outcome, Stage, part_progress
+from tilehdr.errors import TilehdrError
+from tilehdr.store.work import WorkStore
+
+# A chunk that is found damaged this many times is not bad luck.
+_MOST_REPAIRS = 3
+# The plan's guess of the speed counts as much as this many seconds of measured work.
+_TRUST_IN_PLAN = 5.0
+
+
+def run_stages(stages: Sequence[Stage], store: WorkStore, executor: Executor, observer: Observer) -> dict[str, float]:
+    """Return the seconds that each stage took."""
+    seconds = dict.fromkeys((stage.name for stage in stages), 0.0)
+    repairs: Counter[str] = Counter()
+    while stages[-1].missing():
+        damage = _one_pass(stages, store, executor, observer, seconds)
+        if not damage:
+            if executor.is_remote and stages[-1].missing():
+                raise TilehdrError("The workers finished, but their output is not here. Write to a shared disk or URL.")
+            break
+        repairs.update(damage)
+        worst, count = repairs.most_common(1)[0]
+        if count >= _MOST_REPAIRS:
+            raise TilehdrError(
+                f"In {store.location}, {worst}, again after it was redone. Check the disk, and that every worker "
+                "sees the same work folder."
+            )
+        observer.warn(f"Part of the work in {store.location} was damaged or missing, and is done again.")
+        observer.detail("; ".join(sorted(damage)))
+    return seconds
+
+
+def _one_pass(
+    stages: Sequence[Stage], store: WorkStore, executor: Executor, observer: Observer, seconds: dict[str, float]
+) -> set[str]:
+    """Go through the stages until one finds damage, and return what it found."""
+    work = [(stage, stage.missing()) for stage in stages]
+    clock = _Clock(observer, {stage.name: _wall_seconds(stage, len(missing), executor) for stage, missing in work})
+    for stage, missing in work:
+        if not missing:
+            continue
+        observer.detail(f"{stage.name}: {len(missing)} of {stage.parts} parts to do")
+        started = time.perf_counter()
+        damage = _run_stage(stage, missing, store, executor, clock)
+        seconds[stage.name] += time.perf_counter() - started
+        if damage:
+            return damage
+    return set()
+
+
+def _run_stage(stage: Stage, missing: Sequence[int], store: WorkStore, executor: Executor, clock: "_Clock") -> set[str]:
+    outcomes: list[Outcome] = []
+
+    def advance(fraction_of_part: float = 0.0) -> None:
+        finished = len(outcomes) + fraction_of_part
+        clock.tick(stage.name, finished / len(missing), (stage.parts - len(missing) + finished) / stage.parts)
+
+    def done(outcome: Outcome) -> None:
+        outcomes.append(outcome)
+        for message in outcome.warnings:
+            clock.observer.warn(message)
+        advance()
+
+    advance()
+    token = part_progress.set(advance)
+    try:
+        executor.run(stage, store, missing, done)
+    finally:
+        part_progress.reset(token)
+    return {outcome.damage for outcome in outcomes if outcome.damage}
+
+
+def _wall_seconds(stage: Stage, parts: int, executor: Executor) -> float:
+    at_once = min(stage.at_once, executor.capacity.threads) * executor.capacity.processes
+    return stage.seconds * parts / stage.parts / min(at_once, parts) if parts else 0.0
+
+
+class _Clock:
+    """Scales the plan's rough times by how long the work has really taken so far."""
+
+    def __init__(self, observer: Observer, planned: dict[str, float]) -> None:
+        self.observer = observer
+        self._planned = planned
+        self._spent = dict.fromkeys(planned, 0.0)
+        self._started = time.perf_counter()
+
+    def tick(self, stage: str, of_this_run: float, of_all: float) -> None:
+        self._spent[stage] = self._planned[stage] * of_this_run
+        spent = sum(self._spent.values())
+        pace = (time.perf_counter() - self._started + _TRUST_IN_PLAN) / (spent + _TRUST_IN_PLAN)
+        self.observer.progress(stage, of_all, (sum(self._planned.values()) - spent) * pace)

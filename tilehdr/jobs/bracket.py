@@ -1,0 +1,114 @@
+"""Merge one bracket, of any size: read, calibrate, align, fuse, export."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tilehdr.engine.calibrate import Survey
+from tilehdr.engine.executors import Capacity, Executor, Threads
+from tilehdr.engine.machine import local_capacity
+from tilehdr.engine.observer import Observer
+from tilehdr.engine.pipeline import stages
+from tilehdr.engine.plan import Plan
+from tilehdr.engine.runner import run_stages
+from tilehdr.errors import InputError
+from tilehdr.formats import inputs
+from tilehdr.formats.sources import is_url
+from tilehdr.jobs.conduct import open_executor, working
+from tilehdr.jobs.planning import check_plan, describe_plan, make_plan
+from tilehdr.jobs.result import Result, result_of
+from tilehdr.sensor.frame import Frame
+from tilehdr.settings import FRAMES, Settings
+from tilehdr.store.faults import patiently
+from tilehdr.store.work import Label, WorkStore
+
+JOB = "bracket"
+
+
+def merge(source: Any, outputs: Sequence[str], settings: Settings, observer: Observer, client: Any = None) -> Result:
+    """Merge files or arrays, here or on a cluster."""
+    frames, images = describe(source, settings, observer)
+    with open_executor(settings, observer, client) as executor:
+        return merge_frames(frames, outputs, settings, executor, observer, images)
+
+
+def merge_frames(
+    frames: Sequence[Frame],
+    outputs: Sequence[str],
+    settings: Settings,
+    executor: Executor,
+    observer: Observer,
+    images: Sequence[Any] = (),
+) -> Result:
+    """Merge frames that are described already. `images` holds their pixels, if they are not files."""
+    plan, store = make_plan(frames, outputs, settings, executor.capacity, files=not images, shared=executor.is_remote)
+    store.held.update(enumerate(images))
+    with working(store, keep=settings.keep_work, resumable=not images):
+        _start(plan, store, observer)
+        executor.check(store, [*(frame.source for frame in plan.frames if not images), *_folders(plan.targets)])
+        seconds = run_stages(stages(store), store, executor, observer)
+        return result_of(store, seconds, observer)
+
+
+def plan_only(source: Any, outputs: Sequence[str], settings: Settings, observer: Observer) -> WorkStore:
+    """Write the plan, for `tilehdr part` to run. Each part has one thread unless the settings say otherwise."""
+    frames, images = describe(source, settings, observer)
+    if images:
+        raise InputError("Only a job on files can be planned for other processes. Save the arrays as zarr.")
+    capacity = local_capacity(replace(settings, workers=settings.workers or 1))
+    plan, store = make_plan(frames, outputs, settings, capacity, files=True, shared=True)
+    with working(store, keep=True):
+        _start(plan, store, observer)
+    return store
+
+
+def merge_in_memory(
+    frames: Sequence[Frame], images: Sequence[Any], settings: Settings, observer: Observer, survey: Survey | None = None
+) -> WorkStore:
+    """Merge decoded frames in the calling thread, as a part of a larger job; `radiance_of` gives the result.
+
+    With a `survey`, nothing is measured. The caller answers for the memory.
+    """
+    executor = Threads(Capacity(memory=2**62, threads=1))
+    frames = [replace(frame, windowed=True, banded=False) for frame in frames]
+    plain = replace(settings, work_dir=None, keep_work=False, report=None)
+    plan, _ = make_plan(frames, (), plain, executor.capacity, files=False, shared=False)
+    store = WorkStore()
+    store.held.update(enumerate(images))
+    store.start(JOB, plan)
+    if survey:
+        store.save("survey", survey)
+    needed = [stage for stage in stages(store) if not survey or stage.name in ("align", "fuse")]
+    run_stages(needed, store, executor, observer)
+    return store
+
+
+def describe(source: Any, settings: Settings, observer: Observer) -> tuple[list[Frame], list[Any]]:
+    """The frames of one or several files or arrays, and the arrays' pixels."""
+    hints = settings.section(FRAMES)
+    if not hasattr(source, "shape"):
+        source = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
+    if not isinstance(source, list) or not all(isinstance(name, str | os.PathLike) for name in source):
+        from tilehdr.formats.arrays import array_windows, describe_array
+
+        frames = describe_array(source, **hints, warn=observer.warn)
+        return frames, array_windows(source, frames)
+    return patiently(lambda: inputs.describe(source, **hints, warn=observer.warn)), []
+
+
+def _folders(targets: Sequence[str]) -> list[str]:
+    """Make the outputs' folders, so that workers can be asked whether they see them."""
+    folders = {Path(target).parent for target in targets if not is_url(target)}
+    for folder in folders:
+        folder.mkdir(parents=True, exist_ok=True)
+    return sorted(map(str, folders))
+
+
+def _start(plan: Plan, store: WorkStore, observer: Observer) -> None:
+    check_plan(plan, store, observer)
+    observer.note(describe_plan(plan, store))
+    if store.reread("label", Label):
+        observer.note("Continuing where an earlier run stopped.")
+    store.start(JOB, plan, plan.targets, plan.settings.keep_work)

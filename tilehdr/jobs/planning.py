@@ -1,0 +1,124 @@
+"""From frames and settings to a plan and a place for its work. Reads no pixels, and refuses what cannot succeed."""
+
+import tempfile
+import uuid
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from tilehdr.engine.budget import Demand, schedule
+from tilehdr.engine.executors import Capacity
+from tilehdr.engine.export import exists_error, is_written
+from tilehdr.engine.fuse import fusion_of
+from tilehdr.engine.observer import Observer
+from tilehdr.engine.plan import Plan, area_to_merge, fingerprint
+from tilehdr.errors import InputError, ResourceError
+from tilehdr.formats.outputs import check_output
+from tilehdr.formats.sources import exists, is_url, parent
+from tilehdr.fuse.fusion import halo
+from tilehdr.jobs.conduct import refuse_clashes
+from tilehdr.sensor.frame import Frame
+from tilehdr.settings import Settings
+from tilehdr.store.faults import patiently
+from tilehdr.store.folder import free_space, store_location, stores_in, used_space
+from tilehdr.store.places import refuse_credentials, settle, stamp
+from tilehdr.store.work import Label, WorkStore
+from tilehdr.words import counted, size_text, time_text
+
+
+def make_plan(
+    frames: Sequence[Frame],
+    outputs: Sequence[str],
+    settings: Settings,
+    capacity: Capacity,
+    *,
+    files: bool,
+    shared: bool,
+) -> tuple[Plan, WorkStore]:
+    """`files`: the frames are files, not arrays. `shared`: other processes will run the parts."""
+    if isinstance(settings.reference, int) and settings.reference >= len(frames):
+        raise InputError(
+            f"There is no reference frame {settings.reference}: give a number from 0 to {len(frames) - 1}, or auto."
+        )
+    outputs = tuple(map(settle, outputs))
+    settings = replace(settings, report=settings.report and settle(settings.report))
+    frames = tuple(replace(frame, source=settle(frame.source)) if files else frame for frame in frames)
+    stamps = tuple(patiently(stamp, frame.source) if files else None for frame in frames)
+    # Nothing tells whether a lazy array still holds what it did, so work on arrays is never continued.
+    name = fingerprint(frames, stamps, settings) if files else uuid.uuid4().hex[:16]
+    location = store_location(_work_folder(settings, outputs, shared), name)
+
+    area = area_to_merge(frames[0], settings.crop_box)
+    demand = Demand(frames, settings, outputs, area, halo(fusion_of(settings)))
+    for output in outputs:
+        check_output(output, demand.shape, frames[0].layout, settings.look)
+    must_be_stored = shared or settings.work_dir or settings.keep_work or exists(location)
+    plan = Plan(
+        frames, stamps, settings, outputs, name, area, demand.halo, schedule(demand, capacity, not must_be_stored)
+    )
+    if plan.schedule.in_memory:
+        return plan, WorkStore()
+    for url in (location, *plan.targets, *(frame.source for frame in frames)):
+        refuse_credentials(url)
+    return plan, WorkStore(location)
+
+
+def check_plan(plan: Plan, store: WorkStore, observer: Observer) -> None:
+    """Refuse a job that would replace what it must not, or that has no room."""
+    sources = [frame.source for frame, marked in zip(plan.frames, plan.stamps, strict=True) if marked]
+    refuse_clashes(sources, plan.targets)
+    for target in plan.targets:
+        if not plan.settings.overwrite and exists(target) and not is_written(store, target, plan.settings):
+            raise exists_error(target)
+    crop = plan.settings.crop_box
+    if crop and (kept := plan.in_image(plan.area)) != crop:
+        observer.warn(
+            f"The crop is {kept.left},{kept.top},{kept.shape[1]},{kept.shape[0]}: "
+            "it has to lie within the frames, on whole cells of the colour pattern."
+        )
+    if store.location is not None:
+        refuse_clashes(sources, [store.location])
+        _check_space(plan, store.location)
+        _point_out_older_work(plan, store.location, observer)
+
+
+def describe_plan(plan: Plan, store: WorkStore) -> str:
+    (height, width), planned = plan.shape, plan.schedule
+    scratch = f"{size_text(planned.scratch)} of scratch in {store.location}" if store.location else "no scratch disk"
+    return (
+        f"{counted(len(plan.frames), 'frame')}, {width} × {height}: up to {size_text(planned.memory)} of memory, "
+        f"{scratch}, roughly {time_text(planned.wall_seconds)}."
+    )
+
+
+def _work_folder(settings: Settings, outputs: Sequence[str], shared: bool) -> str:
+    """Beside the output, since the system's temporary folder is often small, or in memory, or wiped at a restart."""
+    if settings.work_dir:
+        return settle(settings.work_dir)
+    if not outputs:
+        return tempfile.gettempdir()
+    return parent(outputs[0]) if shared or not is_url(outputs[0]) else str(Path.cwd())
+
+
+def _check_space(plan: Plan, location: str) -> None:
+    if (free := free_space(location)) is None:
+        return
+    needed = plan.schedule.scratch - used_space(location)
+    if needed > free:
+        raise ResourceError(
+            f"This job needs {size_text(needed)} of scratch disk in {parent(location)}, and {size_text(free)} is free. "
+            "Free some space, or give another --work-dir."
+        )
+
+
+def _point_out_older_work(plan: Plan, location: str, observer: Observer) -> None:
+    for other in stores_in(parent(location)):
+        try:
+            older = WorkStore(other).find("label", Label) if other != location else None
+        except (InputError, OSError):  # of another version, or another user's
+            continue
+        if older and set(older.outputs) & set(plan.outputs):
+            observer.warn(
+                f"{other} holds work for the same output from other inputs or settings. It is not used; "
+                "delete it if you do not need it."
+            )
