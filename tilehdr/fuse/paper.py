@@ -1,0 +1,167 @@
+"""The method as published, and its two reductions: the barycentre alone, and the classical average.
+
+Buades, Martorell and Sánchez-Beeckman, "Joint denoising and HDR for RAW video sequences", arXiv:2201.07066, section 3.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tilehdr.box import Box
+from tilehdr.errors import InputError
+from tilehdr.fuse.paper_groups import Filter, filter_patches
+from tilehdr.fuse.weighting import WEIGHTINGS
+from tilehdr.sensor.bracket import Bracket
+from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.stabiliser import SATURATED, Curve, Trust, decode
+
+if TYPE_CHECKING:
+    from tilehdr.fuse.fusion import Fusion
+
+YUVW = np.array(
+    [[0.5, 0.5, 0.5, 0.5], [-0.5, 0.5, 0.5, -0.5], [0.65, 0.2784, -0.2784, -0.65], [-0.2784, 0.65, -0.65, 0.2784]]
+)
+# The paper gives k, h and τ. It leaves K and the search window open.
+PUBLISHED = {"patch": 7, "neighbours": 16, "search": 15, "h": 2.0, "tau": 2.8, "components": 225, "similarity": True}
+DEFAULTS = {
+    "paper": PUBLISHED,
+    "barycentre": PUBLISHED | {"components": 0},
+    "classic": PUBLISHED | {"components": 0, "patch": 1, "neighbours": 1, "similarity": False},
+}
+LIMITS = {
+    "patch": (1, 15),
+    "neighbours": (1, 256),
+    "search": (1, 63),
+    "h": (0.01, 1000),
+    "tau": (0, 1000),
+    "components": (0, 225),
+}
+FAST_STRIDE = 3  # The other presets filter every patch, as the paper does.
+
+
+def check_paper(fusion: "Fusion") -> None:
+    """Refuse values that the method cannot use."""
+    for name, (least, most) in LIMITS.items():
+        value = getattr(fusion, name)
+        if value is not None and not least <= value <= most:
+            raise InputError(f"{name} is {value}. Give a number from {least} to {most}.")
+    if fusion.weighting not in (None, *WEIGHTINGS):
+        raise InputError(f"weighting is {fusion.weighting!r}. Give one of {', '.join(WEIGHTINGS)}.")
+    if fusion.search is not None and fusion.search % 2 == 0:
+        raise InputError(f"search is {fusion.search}. The window is centred on the patch, so give an odd number.")
+    if fusion.neighbours is not None and fusion.neighbours > (search := _option(fusion, "search")) ** 2:
+        raise InputError(f"A search window of {search} has no {fusion.neighbours} neighbours. Widen it, or give fewer.")
+
+
+def paper_halo(fusion: "Fusion") -> int:
+    """Only the reference's patch is aggregated, so a pixel depends on data a patch and one search radius away."""
+    settings = _filter_of(fusion)
+    return settings.radius + settings.patch - 1
+
+
+def fuse_paper(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion: "Fusion") -> np.ndarray:
+    """Return the light in `core`, float32 (plane, y, x), from the part of the stack that lies at `box`."""
+    settings, reference = _filter_of(fusion), bracket.reference
+    window = core.grow(paper_halo(fusion))
+    stack = _mirror_edges(stack, box, window)
+    light, valid = decode(stack, bracket), stack[:, -1] >= Trust.WARPED
+    weights = _exposure_weights(light, valid, bracket, settings.patch, fusion.weighting or "paper")
+    _fill(light, stack, bracket, fusion.fill_clipped)
+    # Invalid pixels have no weight. The reference stands in for them, so that they do not steer the search.
+    light = np.where(valid[:, None], light, light[reference])
+    # Patches lie on a grid that is anchored at the image's origin.
+    phase = (-(window.top + settings.radius) % settings.stride, -(window.left + settings.radius) % settings.stride)
+    if fusion.method == "classic":
+        unit = np.sqrt(Curve.of(bracket.responses[reference]).floor)[:, None, None]
+        return filter_patches(light / unit, weights, reference, phase, settings) * unit
+
+    exposures = np.array([response.exposure for response in bracket.responses], np.float32)
+    weights *= np.sqrt(exposures / exposures[reference])[:, None, None]  # w_SNR
+    curve, rotation = Curve.of(bracket.responses[reference]), _rotation(bracket.layout)
+    frames = np.stack([_mix(rotation, _stabilise(frame, curve)) for frame in light])
+    fused = filter_patches(frames, weights, reference, phase, settings)
+    return _destabilise(_mix(np.linalg.inv(rotation), fused), curve)
+
+
+def _option(fusion: "Fusion", name: str) -> float:
+    value = getattr(fusion, name)
+    return DEFAULTS.get(fusion.method, PUBLISHED)[name] if value is None else value
+
+
+def _filter_of(fusion: "Fusion") -> Filter:
+    patch, search = int(_option(fusion, "patch")), int(_option(fusion, "search"))
+    # Without denoising there are no neighbours, and what is left is the merge over time.
+    neighbours = min(int(_option(fusion, "neighbours")), search**2) if fusion.strength else 1
+    return Filter(
+        patch=patch,
+        neighbours=neighbours,
+        radius=search // 2 if neighbours > 1 else 0,
+        stride=min(FAST_STRIDE, patch) if fusion.preset == "fast" else 1,
+        sharpness=float(_option(fusion, "h")) ** -2 if _option(fusion, "similarity") else 0.0,
+        threshold=float(_option(fusion, "tau") * fusion.strength) ** 2,
+        components=int(_option(fusion, "components")),
+    )
+
+
+def _mirror_edges(stack: np.ndarray, box: Box, window: Box) -> np.ndarray:
+    """Cut out `window`, mirroring the image where it runs past the edges."""
+    known = box.intersect(window)
+    rows, columns = (
+        (known.top - window.top, window.bottom - known.bottom),
+        (known.left - window.left, window.right - known.right),
+    )
+    return np.pad(stack[:, :, *known.relative_to(box).slices], ((0, 0), (0, 0), rows, columns), "reflect")
+
+
+def _exposure_weights(light: np.ndarray, valid: np.ndarray, bracket: Bracket, patch: int, weighting: str) -> np.ndarray:
+    """w_HDR of each patch, (frame, y, x): the function of each plane's mean, averaged. 0 if any pixel is invalid."""
+    weights = []
+    for frame, response in zip(light, bracket.responses, strict=True):
+        means = _patch_sums(frame / Curve.of(response).clip[:, None, None], patch) / patch**2
+        weights.append(WEIGHTINGS[weighting](means.clip(0, 1)).mean(axis=0))
+    return np.where(_patch_sums((~valid).astype(np.uint8), patch) == 0, weights, np.float32(0))
+
+
+def _patch_sums(values: np.ndarray, patch: int) -> np.ndarray:
+    # Running sums would round differently in different tiles.
+    height, width = values.shape[-2] - patch + 1, values.shape[-1] - patch + 1
+    columns = np.add.reduce([values[..., y : y + height, :] for y in range(patch)])
+    return np.add.reduce([columns[..., x : x + width] for x in range(patch)])
+
+
+def _fill(light: np.ndarray, stack: np.ndarray, bracket: Bracket, clipped: bool) -> None:
+    """Give each frame what it lacks, in place: its clipped samples from shorter frames, and the reference's gaps."""
+    shorter = np.zeros_like(light[0])
+    for index in sorted(range(len(light)), key=lambda index: bracket.responses[index].exposure):
+        if clipped:
+            np.maximum(light[index], shorter, out=light[index], where=stack[index, :-1] == SATURATED)
+        np.copyto(shorter, light[index], where=stack[index, -1] > Trust.NONE)
+    np.copyto(light[bracket.reference], shorter, where=stack[bracket.reference, -1] == Trust.NONE)
+
+
+def _stabilise(light: np.ndarray, curve: Curve) -> np.ndarray:
+    """∫ dt / σ(t) from black, with σ constant below it."""
+    gain, floor = curve.gain[:, None, None], curve.floor[:, None, None]
+    return 2 * light / (np.sqrt(gain * np.maximum(light, 0) + floor) + np.sqrt(floor))
+
+
+def _destabilise(values: np.ndarray, curve: Curve) -> np.ndarray:
+    return values * np.sqrt(curve.floor)[:, None, None] + curve.gain[:, None, None] * np.maximum(values, 0) ** 2 / 4
+
+
+def _rotation(layout: Layout) -> np.ndarray:
+    """The paper's matrix, its columns in the planes' order. Other layouts get a DCT, which that matrix resembles."""
+    if layout.is_bayer:
+        red = layout.colours.index("R")  # The first green shares red's row.
+        return YUVW[:, [site ^ red for site in range(4)]]
+    index = np.arange(layout.planes)
+    cosines = np.cos(np.pi * np.outer(index, index + 0.5) / layout.planes)
+    return cosines / np.linalg.norm(cosines, axis=1, keepdims=True)
+
+
+def _mix(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """A matrix product that rounds alike at every pixel, which BLAS does not promise."""
+    mixed = np.zeros_like(planes)
+    for column, plane in zip(matrix.T.astype(np.float32), planes, strict=True):
+        mixed += column[:, None, None] * plane
+    return mixed
