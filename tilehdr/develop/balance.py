@@ -13,6 +13,8 @@ Neutral = tuple[float, ...]  # the camera's response to white, for each of its c
 
 # Shares of the clip level between which a channel goes from trusted to clipped.
 _TRUSTED, _CLIPPED = 0.92, 0.98
+_USUAL_LIGHTS = np.geomspace(2500, 8000, 40)  # kelvin
+_MOST_TINT = 0.2  # stops off them
 
 
 def choose_neutral(radiance: Radiance, white_balance: str, workers: int = 1) -> Neutral:
@@ -25,7 +27,7 @@ def choose_neutral(radiance: Radiance, white_balance: str, workers: int = 1) -> 
         check_multipliers(radiance.layout)
         neutral = 1 / np.array(choice)
     elif isinstance(choice, float):
-        neutral = np.maximum(xyz_to_camera(camera) @ _black_body(choice), 1e-2)
+        neutral = _black_body(xyz_to_camera(camera), choice)
     elif choice == "camera" and camera.neutral is not None:
         neutral = np.array(camera.neutral)
     elif choice == "auto" or radiance.layout.is_mosaic:
@@ -41,33 +43,45 @@ def check_multipliers(layout: Layout) -> None:
         )
 
 
-def _black_body(kelvin: float) -> np.ndarray:
-    """XYZ on the Planckian locus, by Krystek's approximation in CIE 1960 uv."""
+def _black_body(xyz_to_camera: np.ndarray, kelvin: float) -> np.ndarray:
+    """A camera's response to a point of the Planckian locus, by Krystek's approximation in CIE 1960 uv."""
     u = np.polyval([1.28641212e-7, 1.54118254e-4, 0.860117757], kelvin)
     u /= np.polyval([7.08145163e-7, 8.42420235e-4, 1], kelvin)
     v = np.polyval([4.20481691e-8, 4.22806245e-5, 0.317398726], kelvin)
     v /= np.polyval([1.61456053e-7, -2.89741816e-5, 1], kelvin)
     scale = 2 * u - 8 * v + 4
-    return xyz_of(3 * u / scale, 2 * v / scale)
+    return np.maximum(xyz_to_camera @ xyz_of(3 * u / scale, 2 * v / scale), 0.01)
 
 
 def _estimate_neutral(small: Radiance) -> np.ndarray:
-    """Start from the mean colour, then move to the nearest cluster of colours, favouring bright surfaces."""
-    layout, channels = small.layout, small.camera.channels
-    planes = layout.split(small.pixels).reshape(layout.planes, -1)
-    colours = np.array([planes[sites].mean(axis=0) for sites in _sites(layout, channels)])
-    unclipped = (planes < 0.8 * np.array(small.clip)[:, None]).all(axis=0)
+    """The colour of the surfaces that are brightest in their weakest channel, as only white ones can be.
+
+    Unlike the mean colour, this leaves a lawn green. A camera's matrix keeps it to the colours that light has.
+    """
+    planes, matrix = small.layout.split(small.pixels), xyz_to_camera(small.camera)
+    colours = channel_means(planes, small)
+    unclipped = (planes < 0.9 * np.array(small.clip)[:, None, None]).all(axis=0)
     colours = colours[:, unclipped & (colours > 0).all(axis=0)]
+    daylight = _black_body(matrix, 6500)
     if not colours.size:
-        return xyz_to_camera(small.camera) @ _black_body(5500)
-    level = colours.mean(axis=0)
-    weight = np.minimum(level, np.percentile(level, 90))
-    chroma = np.log2(colours) - np.log2(colours).mean(axis=0)
-    centre = np.average(chroma, axis=1, weights=weight)
-    for _ in range(4):
-        distance = np.square(chroma - centre[:, None]).sum(axis=0)
-        centre = np.average(chroma, axis=1, weights=weight / (1 + distance / 0.25**2))
-    return 2**centre
+        return daylight
+    weakest = (colours / daylight[:, None]).min(axis=0)
+    white = np.median(_chroma(colours[:, weakest >= np.percentile(weakest, 99)]), axis=1)
+    if small.camera.xyz_to_camera is None:
+        return 2**white
+    lights = _chroma(np.array([_black_body(matrix, kelvin) for kelvin in _USUAL_LIGHTS]).T)
+    distances = np.linalg.norm(lights - white[:, None], axis=0)
+    nearest = lights[:, distances.argmin()]
+    return 2 ** (nearest + (white - nearest) * _MOST_TINT / max(distances.min(), _MOST_TINT))
+
+
+def _chroma(colours: np.ndarray) -> np.ndarray:
+    return np.log2(colours) - np.log2(colours).mean(axis=0)
+
+
+def channel_means(planes: np.ndarray, radiance: Radiance) -> np.ndarray:
+    """From (plane, y, x) to (channel, y, x)."""
+    return np.array([planes[sites].mean(axis=0) for sites in _sites(radiance.layout, radiance.camera.channels)])
 
 
 def _sites(layout: Layout, channels: str) -> list[list[int]]:

@@ -32,7 +32,7 @@ class Look:
     detail: float = option(1.0, "Local contrast; 1 keeps it as it was.", metavar="FACTOR", limits=(0, 3))
     depth: str | None = option(
         None,
-        "Sample type. DNG: half, float, 16. EXR: half, float. TIFF and OME-Zarr: 16, 8, or linear half, float. "
+        "Sample type. DNG: float, half, 16. EXR: half, float. TIFF and OME-Zarr: 16, 8, or linear half, float. "
         "PNG: 8, 16. The first is the default.",
         choices=("8", "16", "half", "float"),
     )

@@ -38,7 +38,10 @@ class LinearPicture:
         return turn_upright(self._develop(stored_box(box, self.radiance.shape, orientation)), orientation)
 
     def _develop(self, box: Box) -> np.ndarray:
-        return self._to_rgb(self._colours(box), np.float32(self.radiance.brightness * 2**self.look.ev))
+        return self._to_rgb(
+            self._colours(box),
+            np.float32(self.radiance.brightness * 2 ** (self.radiance.camera.baseline_exposure + self.look.ev)),
+        )
 
     def _colours(self, box: Box) -> np.ndarray:
         """The camera's colours, balanced, as (channel, y, x)."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.develop import laplacian
-from tilehdr.develop.balance import Neutral, balance
+from tilehdr.develop.balance import Neutral, balance, channel_means
 from tilehdr.develop.blocks import TILE, Progress, blocks, ignore, in_order, read_window
 from tilehdr.sensor.radiance import Radiance
 
@@ -23,6 +23,7 @@ class Survey:
     """One level of the Gaussian pyramid of brightness, in stops."""
 
     stops: np.ndarray
+    saturation: np.ndarray  # of each cell, from 0 for grey to 1
     level: int  # a cell is 2**level pixels a side
     turn: float | None  # the image's width in cells, if its ends meet
 
@@ -45,7 +46,7 @@ def take_survey(radiance: Radiance, neutral: Neutral, workers: int = 1, progress
     cells = Box.of(radiance.shape).shrink(side)
     margin = 1  # cells; what the pyramid's filters reach
 
-    def measure(part: Box) -> np.ndarray:
+    def measure(part: Box) -> tuple[np.ndarray, np.ndarray]:
         wanted = part.grow(margin).scale(side)
         box = wanted.grow(1).shrink(layout.period).scale(layout.period)
         window = balance(read_window(radiance, box), radiance, neutral)
@@ -58,10 +59,17 @@ def take_survey(radiance: Radiance, neutral: Neutral, workers: int = 1, progress
         stops = np.log2(np.abs(light[wanted.relative_to(box).slices]) + np.float32(2**NO_LIGHT))
         for _ in range(level):
             stops = laplacian.halve(stops)
-        return stops[margin:-margin, margin:-margin]
+        inner = part.scale(side).relative_to(box).shrink(layout.period).scale(layout.period)
+        return stops[margin:-margin, margin:-margin], _saturation(window[inner.slices], radiance, part.shape)
 
-    stops = np.empty(cells.shape, np.float32)
+    stops, saturation = np.empty((2, *cells.shape), np.float32)
     step = max(1, 2 * TILE // side)
     for part, measured in in_order(measure, blocks(cells.shape, (step, step)), workers, progress):
-        stops[part.slices] = measured
-    return Survey(stops, level, radiance.shape[1] / side if radiance.wrap else None)
+        stops[part.slices], saturation[part.slices] = measured
+    return Survey(stops, saturation, level, radiance.shape[1] / side if radiance.wrap else None)
+
+
+def _saturation(window: np.ndarray, radiance: Radiance, shape: tuple[int, int]) -> np.ndarray:
+    planes = [cv2.resize(plane, shape[::-1], interpolation=cv2.INTER_AREA) for plane in radiance.layout.split(window)]
+    colours = np.maximum(channel_means(np.array(planes), radiance), np.float32(2**NO_LIGHT))
+    return 1 - colours.min(axis=0) / colours.max(axis=0)

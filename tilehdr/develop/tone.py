@@ -11,8 +11,11 @@ from tilehdr.develop.survey import NO_LIGHT, Survey
 from tilehdr.jit import kernel
 
 MID_GREY = 0.18
-_DISPLAY_RANGE = 5.0  # stops between large dark and bright areas that a display shows well
-_MOST_COMPRESSION = 0.7
+_DARK, _BRIGHT = 3, 99  # the percentiles that stand for a scene's shadows and highlights
+_DISPLAY_RANGE = 5.7  # stops between them that a display shows well
+_HIGHLIGHTS = 3.0  # stops above mid grey at which highlights are bright but keep their colour
+_MOST_SAMPLES = 100_000
+_MOST_COMPRESSION = 0.75
 _TOE = 0.45  # the gain of deep shadows over that of highlights, which gives mid-tones their contrast
 _KNEE = 0.35  # where the shoulder starts
 _PAD = 8  # cells kept around the coarse texture, for tiles at the image's edge
@@ -29,24 +32,39 @@ class Tone:
 
 
 def measure_tone(survey: Survey, look: Look) -> Tone:
-    lit = survey.stops > NO_LIGHT + 4
-    if not lit.any():
-        return Tone(floor=0.0, compression=0.0, gain=0.0, white=2.5)
-    low, high = np.percentile(survey.stops[lit], [3, 99]).tolist()
-    needed = min(max(1 - _DISPLAY_RANGE / max(high - low, 1e-3), 0), _MOST_COMPRESSION)
-    if look.tone != "local":
-        needed /= 2  # a global curve flattens texture as much as it flattens the scene
-    tone = Tone(low - 1, needed if look.compression is None else look.compression, 0.0, 0.0)
+    lit = np.flatnonzero(survey.stops > NO_LIGHT + 4)
+    if not lit.size:
+        return Tone(floor=0.0, compression=0.0, gain=0.0, white=_HIGHLIGHTS)
+    lit = lit[:: lit.size // _MOST_SAMPLES | 1]
+    stops = survey.stops.flat[lit]
+    tone = Tone(floor=float(np.percentile(stops, _DARK)) - 1, compression=0.0, gain=0.0, white=0.0)
+    texture = None
+    if look.tone == "local":
+        texture = _coarse_texture(survey, tone)[_PAD:-_PAD, _PAD:-_PAD].flat[lit]
 
-    stops = _floored(survey.stops, tone)
-    texture = _coarse_texture(survey, tone)[_PAD:-_PAD, _PAD:-_PAD] if look.tone == "local" else None
-    mapped = (survey.stops + _gain(stops, texture, tone, look.detail))[lit]
-    dark, bright, brightest = np.percentile(mapped, [3, 99, 99.9]).tolist()
-    middle = float(mapped.clip(dark, bright).mean())
-    # A scene that is mostly near its darkest stays darker than mid grey, and snow stays lighter (Reinhard, 2002).
-    key = (2 * middle - dark - bright) / max(bright - dark, 3)
-    gain = float(np.log2(MID_GREY)) + key - middle
-    return replace(tone, gain=gain, white=brightest - middle + key + 0.5)
+    def mapped(compression: float) -> np.ndarray:
+        return stops + _gain(_floored(stops, tone), texture, replace(tone, compression=compression), detail=1)
+
+    compression = look.compression
+    if compression is None:
+        # A global curve flattens texture as much as it flattens the scene, so it may do less.
+        most = _MOST_COMPRESSION if look.tone == "local" else _MOST_COMPRESSION / 2
+        least_range, full_range = (np.ptp(np.percentile(mapped(share), [_DARK, _BRIGHT])) for share in (most, 0))
+        compression = most * float(np.clip((full_range - _DISPLAY_RANGE) / max(full_range - least_range, 1e-3), 0, 1))
+    gain, white = _expose(mapped(compression), survey.saturation.flat[lit])
+    return replace(tone, compression=compression, gain=gain, white=white)
+
+
+def _expose(stops: np.ndarray, saturation: np.ndarray) -> tuple[float, float]:
+    """The gain for a compressed scene, and how far above mid grey its white then is."""
+    dark, bright, brightest = np.percentile(stops, [_DARK, _BRIGHT, 99.9]).tolist()
+    middle = float(stops.clip(dark, bright).mean())
+    # Metering for the mean makes snow and night grey. Metering for the highlights does not, but needs some.
+    lift = 0.6 * min((bright - dark) / 4, 1) * (middle + _HIGHLIGHTS - bright)
+    if lift > 0:  # The brightest surfaces may be taken for white only if they have little colour.
+        lift *= float(np.interp(np.median(saturation[stops >= np.percentile(stops, 90)]), (0.2, 0.5), (1, 0)))
+    grey = middle - lift
+    return float(np.log2(MID_GREY)) - grey, brightest - grey + 0.5
 
 
 class ToneMapper:

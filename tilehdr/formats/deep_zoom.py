@@ -37,8 +37,8 @@ def write_deep_zoom(export: Export, path: Path) -> None:
         pass
 
     size = {"tile": TILE, "height": shapes[0][0], "width": shapes[0][1]}
-    viewer = files("tilehdr.formats") / "viewer"
+    pages = files("tilehdr.formats") / "pages"
     (path / "image.dzi").write_text(_DESCRIPTOR.format(**size), "utf-8")
     for name in ("openseadragon.min.js", "openseadragon-LICENSE.txt"):
-        (path / name).write_bytes((viewer / name).read_bytes())
-    (path / "index.html").write_text(Template((viewer / "index.html").read_text("utf-8")).substitute(size), "utf-8")
+        (path / name).write_bytes((pages / name).read_bytes())
+    (path / "index.html").write_text(Template((pages / "deep_zoom.html").read_text("utf-8")).substitute(size), "utf-8")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tilehdr.develop.balance import Neutral, check_multipliers
+from tilehdr.develop.balance import Neutral, check_multipliers, choose_neutral
 from tilehdr.develop.blocks import BLOCK, TILE, Progress, ignore, part_of
 from tilehdr.develop.laplacian import reach
 from tilehdr.develop.look import Look, parse_white_balance
@@ -41,7 +41,7 @@ class Format:
     in_rows: bool = False  # stored row by row, for viewing whole; `Look.max_side` applies
 
 
-DNG = Format("DNG", (".dng",), ("half", "float", "16"), sides=(22, 64_000), most_samples=500e6)  # LibRaw's limits
+DNG = Format("DNG", (".dng",), ("float", "half", "16"), sides=(22, 64_000), most_samples=500e6)  # LibRaw's limits
 ZARR = Format("zarr", (".zarr",), ("float",), index="zarr.json")
 JPEG = Format("JPEG", (".jpg", ".jpeg"), ("8",), "jpeg_writer:write_jpeg", sides=(1, 65_500), in_rows=True)
 FORMATS = (
@@ -129,7 +129,7 @@ def write_output(
         warn(f"{path}: {form.name} has no depth {look.depth}, so it is written as {depth}.")
     with staged(path, form.index) as draft:
         if form is DNG:
-            _write_dng(radiance, draft, look, _DNG_BITS[depth], workers, progress)
+            _write_dng(radiance, draft, look, _DNG_BITS[depth], neutral, workers, progress)
         elif form is ZARR:
             from tilehdr.formats.zarr_result import write_result
 
@@ -152,9 +152,14 @@ def write_output(
             pkgutil.resolve_name(f"tilehdr.formats.{writer}")(export, draft)
 
 
-def _write_dng(radiance: Radiance, path: Path, look: Look, bits: str, workers: int, progress: Progress) -> None:
+def _write_dng(
+    radiance: Radiance, path: Path, look: Look, bits: str, neutral: Neutral | None, workers: int, progress: Progress
+) -> None:
     from tilehdr.formats.dng_writer import write_dng
 
+    if radiance.camera.neutral is None:  # so that converters open it as its preview looks
+        neutral = neutral or choose_neutral(radiance, "camera", workers)
+        radiance = replace(radiance, camera=replace(radiance.camera, neutral=neutral))
     # A DNG's preview is sRGB, and turned as the sensor is.
     unturned = replace(radiance, camera=replace(radiance.camera, orientation=1))
     preview = thumbnail(unturned, Look(tone=look.tone, ev=look.ev), _PREVIEW_SIDE, workers)

@@ -1,0 +1,67 @@
+"""Develop a merged result again."""
+
+import time
+from collections.abc import Sequence
+
+from tilehdr.develop.blocks import Progress
+from tilehdr.engine.export import exists_error
+from tilehdr.engine.machine import local_capacity
+from tilehdr.engine.observer import Observer
+from tilehdr.engine.threads import one_thread
+from tilehdr.errors import ResourceError
+from tilehdr.formats.dng_reader import open_merged
+from tilehdr.formats.outputs import check_output, output_memory, write_output
+from tilehdr.formats.sources import exists, is_zarr
+from tilehdr.jobs.conduct import refuse_clashes
+from tilehdr.sensor.radiance import Radiance
+from tilehdr.settings import Settings
+from tilehdr.store.places import settle
+from tilehdr.words import size_text
+
+_PROCESS_BYTES = 200 * 2**20  # Python and the libraries, before any pixels
+
+
+def render(source: str, outputs: Sequence[str], settings: Settings, observer: Observer) -> list[str]:
+    """Write each output from a .zarr result or a merged DNG, and return where they are."""
+    source, targets = settle(source), [settle(output) for output in outputs]
+    refuse_clashes([source], targets)
+    radiance = _open(source)
+    for target in targets:
+        check_output(target, radiance.shape, radiance.layout, settings.look)
+        if exists(target) and not settings.overwrite:
+            raise exists_error(target)
+    workers = _workers_that_fit(radiance, targets, settings)
+    one_thread()
+    started = time.perf_counter()
+    for number, target in enumerate(targets):
+        progress = _progress(observer, started, number, len(targets))
+        write_output(radiance, target, settings.look, workers=workers, progress=progress, warn=observer.warn)
+    return targets
+
+
+def _open(source: str) -> Radiance:
+    if not is_zarr(source):
+        return open_merged(source)
+    from tilehdr.formats.zarr_result import open_result
+
+    return open_result(source)
+
+
+def _workers_that_fit(radiance: Radiance, targets: Sequence[str], settings: Settings) -> int:
+    capacity = local_capacity(settings)
+    for workers in range(capacity.threads, 0, -1):
+        needed = _PROCESS_BYTES + max(output_memory(each, radiance.shape, radiance.layout, workers) for each in targets)
+        if needed <= capacity.memory:
+            return workers
+    raise ResourceError(
+        f"Rendering needs {size_text(needed)} of memory, and may use {size_text(capacity.memory)}. "
+        "Give a higher --memory, or close other programs."
+    )
+
+
+def _progress(observer: Observer, started: float, number: int, count: int) -> Progress:
+    def tell(fraction: float) -> None:
+        done = (number + fraction) / count
+        observer.progress("render", done, (time.perf_counter() - started) * (1 - done) / done if done else None)
+
+    return tell
