@@ -15,6 +15,7 @@ from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.ratios import refine_exposures
 from tilehdr.sensor.reference import choose_reference
+from tilehdr.sensor.response import Response
 from tilehdr.sensor.sampling import sample_boxes
 from tilehdr.store.work import WorkStore
 
@@ -39,6 +40,11 @@ def bracket_of(store: WorkStore) -> Bracket:
     return Bracket(
         plan.layout, plan.frames[0].shape, survey.calibration.responses, survey.reference, plan.settings.wrap
     )
+
+
+def clip_light(response: Response) -> tuple[float, ...]:
+    """The light at which each plane of a frame saturates."""
+    return tuple((np.subtract(response.clip, response.black) / response.units).tolist())
 
 
 def calibrate_part(store: WorkStore, part: int) -> list[str]:

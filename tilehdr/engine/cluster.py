@@ -77,7 +77,8 @@ class Cluster:
             self._check_workers(store, list(self._client.nthreads()))
 
     def run(self, stage: Stage, store: WorkStore, indices: Sequence[int], done: Done) -> None:
-        waiting, running = deque(indices), set()
+        waiting = deque(indices)
+        running: set[distributed.Future] = set()
         finished: SimpleQueue[distributed.Future] = SimpleQueue()
         # A new name each time, or Dask would answer a part that is redone from its memory.
         name, looked, room = f"{stage.name}-{uuid.uuid4().hex}", -_LOOK_EVERY, 1

@@ -3,9 +3,7 @@
 import hashlib
 from dataclasses import dataclass
 
-import numpy as np
-
-from tilehdr.engine.calibrate import Survey
+from tilehdr.engine.calibrate import Survey, clip_light
 from tilehdr.engine.fuse import HDR
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.stage import part_progress
@@ -36,7 +34,7 @@ def radiance_of(store: WorkStore) -> Radiance:
         pixels=store.array(HDR),
         layout=plan.layout,
         camera=survey.frames[survey.reference].camera,
-        clip=tuple((np.subtract(darkest.clip, darkest.black) / darkest.units).tolist()),
+        clip=clip_light(darkest),
         brightness=responses[survey.reference].exposure,
         seconds=shortest.seconds,
         iso=shortest.iso,
@@ -86,6 +84,11 @@ def exists_error(output: str) -> InputError:
 
 def _write(store: WorkStore, output: str, warnings: list[str]) -> None:
     plan = Plan.of(store)
+    if output == plan.settings.report:
+        from tilehdr.engine.report import write_job_report
+
+        write_job_report(store, radiance_of(store), output)
+        return
     write_output(
         radiance_of(store),
         output,

@@ -45,6 +45,7 @@ def missing_parts(store: WorkStore) -> list[int]:
 def fuse_region(stack: Any, region: Box, bracket: Bracket, fusion: Fusion, plan: Plan) -> np.ndarray:
     """Return the light, (plane, y, x), within `region`."""
     import dask.array as da
+    from dask.local import get_sync
 
     halo, (height, width) = plan.halo, bracket.plane_shape
     outer = region.grow(halo).intersect(
@@ -76,7 +77,8 @@ def fuse_region(stack: Any, region: Box, bracket: Bracket, fusion: Fusion, plan:
         name=f"fuse-{source.name}",
         trim=False,
     )
-    return light.compute(scheduler="synchronous")
+    # The function and not its name, for which Dask would import `distributed`.
+    return light.compute(scheduler=get_sync)
 
 
 class _Window:

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from tilehdr.engine.executors import Executor
 from tilehdr.engine.observer import Observer
@@ -12,8 +13,13 @@ from tilehdr.store.work import WorkStore
 
 # A chunk that is found damaged this many times is not bad luck.
 _MOST_REPAIRS = 3
-# The plan's guess of the speed counts as much as this many seconds of measured work.
-_TRUST_IN_PLAN = 5.0
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The seconds that the stages have taken, recorded for a report to show."""
+
+    seconds: dict[str, float]
 
 
 def run_stages(stages: Sequence[Stage], store: WorkStore, executor: Executor, observer: Observer) -> dict[str, float]:
@@ -53,6 +59,7 @@ def _one_pass(
         seconds[stage.name] += time.perf_counter() - started
         if damage:
             return damage
+        store.save("timing", Timing({name: taken for name, taken in seconds.items() if taken}))
     return set()
 
 
@@ -84,16 +91,20 @@ def _wall_seconds(stage: Stage, parts: int, executor: Executor) -> float:
 
 
 class _Clock:
-    """Scales the plan's rough times by how long the work has really taken so far."""
+    """Guesses the time left: for this stage from its own pace, for later ones from the plan and the pace so far."""
 
     def __init__(self, observer: Observer, planned: dict[str, float]) -> None:
         self.observer = observer
         self._planned = planned
-        self._spent = dict.fromkeys(planned, 0.0)
-        self._started = time.perf_counter()
+        self._began: dict[str, float] = {}
 
     def tick(self, stage: str, of_this_run: float, of_all: float) -> None:
-        self._spent[stage] = self._planned[stage] * of_this_run
-        spent = sum(self._spent.values())
-        pace = (time.perf_counter() - self._started + _TRUST_IN_PLAN) / (spent + _TRUST_IN_PLAN)
-        self.observer.progress(stage, of_all, (sum(self._planned.values()) - spent) * pace)
+        now = time.perf_counter()
+        taken = now - self._began.setdefault(stage, now)
+        expected = taken / of_this_run if of_this_run else self._planned[stage]
+        left = expected * (1 - of_this_run)
+        planned_so_far = sum(self._planned[name] for name in self._began)
+        # A second on each side keeps a short first stage from setting the pace.
+        pace = (now - min(self._began.values()) + left + 1) / (planned_so_far + 1)
+        later = sum(self._planned.values()) - planned_so_far
+        self.observer.progress(stage, of_all, left + later * pace)

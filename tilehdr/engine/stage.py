@@ -34,7 +34,7 @@ class Outcome:
 def attempt(run: Part, store: WorkStore, index: int) -> Outcome:
     """Run one part, waiting out passing errors of storage."""
     try:
-        return Outcome(patiently(run, store, index) or ())
+        warnings = patiently(run, store, index)
     except DamagedError as error:
         return Outcome(damage=str(error))
     except Exception as error:
@@ -43,3 +43,4 @@ def attempt(run: Part, store: WorkStore, index: int) -> Outcome:
         raise ResourceError(
             f"The disk is full. Free some space and run the same command again: it continues from {store.location}."
         ) from error
+    return Outcome(warnings or ())

@@ -13,6 +13,7 @@ from tilehdr.engine.fuse import fusion_of
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.plan import Plan, area_to_merge, fingerprint
 from tilehdr.errors import InputError, ResourceError
+from tilehdr.formats.destination import check_destination
 from tilehdr.formats.outputs import check_output
 from tilehdr.formats.sources import exists, is_url, parent
 from tilehdr.fuse.fusion import halo
@@ -52,6 +53,8 @@ def make_plan(
     demand = Demand(frames, settings, outputs, area, halo(fusion_of(settings)))
     for output in outputs:
         check_output(output, demand.shape, frames[0].layout, settings.look)
+    if settings.report:
+        check_destination(settings.report)
     must_be_stored = shared or settings.work_dir or settings.keep_work or exists(location)
     plan = Plan(
         frames, stamps, settings, outputs, name, area, demand.halo, schedule(demand, capacity, not must_be_stored)

@@ -1,0 +1,120 @@
+"""`tilehdr info`."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from math import log2
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tilehdr.cli.options import Command, options_of, output_option
+from tilehdr.cli.terminal import Terminal, reported
+from tilehdr.develop.look import Look
+from tilehdr.settings import Settings
+from tilehdr.words import counted, size_text, time_text
+
+if TYPE_CHECKING:
+    from tilehdr.jobs.info import Findings
+
+_UNUSED = {"report", "keep_work", "scheduler", "overwrite", *(setting.name for setting in fields(Look))}
+
+
+@click.command("info", cls=Command)
+@click.argument("frames", metavar="FRAME...", nargs=-1, required=True, type=click.Path(readable=False))
+@output_option("Plan for this output. Nothing is written.", required=False)
+@options_of(Settings, without=_UNUSED)
+@reported
+def command(terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], **options: Any) -> None:
+    """Show what a bracket's files state, what its pixels show, where they disagree, and the plan of its merge.
+
+    \b
+    Example:
+      tilehdr info a.dng b.dng c.dng
+    """
+    from tilehdr.jobs.info import examine
+
+    findings = examine(frames, outputs, Settings(**options), terminal)
+    terminal.summary(_data(findings), "\n".join(_lines(findings)), asked_for=True)
+
+
+def _data(findings: "Findings") -> dict[str, Any]:
+    from tilehdr.plain import to_plain
+
+    plan, survey = findings.plan, findings.survey
+    calibration, planned = survey.calibration, plan.schedule
+    each = zip(survey.frames, calibration.responses, calibration.evidence, findings.shifts, strict=True)
+    frames = [
+        {
+            "file": frame.source,
+            "read": {
+                **{name: getattr(frame, name) for name in ("reader", "seconds", "iso", "f_number", "black", "white")},
+                "exposure": evidence.stated_exposure,
+            },
+            "measured": {
+                **{name: getattr(response, name) for name in ("exposure", "black", "clip", "gain", "read_variance")},
+                "exposure_source": evidence.exposure_source,
+                "noise_source": evidence.noise_source,
+                "shift": shift,
+            },
+        }
+        for frame, response, evidence, shift in each
+    ]
+    camera = survey.frames[survey.reference].camera
+    return to_plain(
+        {
+            "width": plan.frames[0].shape[1],
+            "height": plan.frames[0].shape[0],
+            "pattern": plan.layout.colours,
+            "camera": {"make": camera.make, "model": camera.model, "orientation": camera.orientation},
+            "reference": survey.reference,
+            "frames": frames,
+            "disagreements": findings.disagreements,
+            "plan": {
+                "memory": planned.memory,
+                "scratch": planned.scratch,
+                "seconds": planned.wall_seconds,
+                "tile": planned.tile * plan.layout.period,
+                "halo": plan.halo * plan.layout.period,
+                "workers": planned.at_once["fuse"],
+                "parts": findings.parts,
+            },
+        }
+    )
+
+
+def _lines(findings: "Findings") -> list[str]:
+    from tilehdr.formats.sources import base_name
+    from tilehdr.jobs.info import levels_text
+
+    plan, survey = findings.plan, findings.survey
+    responses, planned = survey.calibration.responses, plan.schedule
+    read: list[tuple[str, ...]] = [("Read", "seconds", "ISO", "f-number", "black", "white")]
+    measured: list[tuple[str, ...]] = [("Measured", "EV", "black", "clips at", "gain", "read noise", "moved")]
+    for index, (frame, response, shift) in enumerate(zip(survey.frames, responses, findings.shifts, strict=True)):
+        name = f"{index} {base_name(frame.source)}"
+        settings = (f"{value:.4g}" if value else "-" for value in (frame.seconds, frame.iso, frame.f_number))
+        read.append((name, *settings, *(levels_text(each) if each else "-" for each in (frame.black, frame.white))))
+        moved = "reference" if index == survey.reference else "unaligned" if shift is None else f"{shift:.1f} px"
+        stops = f"{log2(response.exposure / responses[survey.reference].exposure):+.2f}"
+        noise = f"{fmean(response.gain):.3g}", f"{fmean(response.read_variance) ** 0.5:.3g}"
+        measured.append((name, stops, levels_text(response.black), levels_text(response.clip), *noise, moved))
+    camera, (height, width) = survey.frames[survey.reference].camera, plan.frames[0].shape
+    facts = [f"{camera.make} {camera.model}".strip(), f"{width} × {height}", plan.layout.colours]
+    return [
+        ", ".join(filter(None, facts)),
+        *("", *_table(read)),
+        *("", *_table(measured)),
+        *("", *(findings.disagreements or ["The pixels contradict nothing that the files state."])),
+        "",
+        f"Plan: up to {size_text(planned.memory)} of memory, "
+        f"{size_text(planned.scratch) + ' of' if planned.scratch else 'no'} scratch disk, "
+        f"roughly {time_text(planned.wall_seconds)} on {counted(planned.at_once['fuse'], 'thread')}.",
+        f"Tiles of {planned.tile * plan.layout.period} pixels. "
+        f"Parts: {', '.join(f'{name} {count}' for name, count in findings.parts.items())}.",
+    ]
+
+
+def _table(rows: Sequence[Sequence[str]]) -> list[str]:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]

@@ -1,0 +1,85 @@
+"""Gather from the work store what the HTML report shows."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import cv2
+import numpy as np
+
+from tilehdr.align.homography import project
+from tilehdr.align.motion import Motion
+from tilehdr.box import Box
+from tilehdr.engine.align import STACK
+from tilehdr.engine.calibrate import Survey, bracket_of, clip_light
+from tilehdr.engine.plan import CHUNK, Plan
+from tilehdr.engine.read import open_images
+from tilehdr.engine.runner import Timing
+from tilehdr.formats.report import Report, write_report
+from tilehdr.formats.windows import Windows, per_pixel, shifted
+from tilehdr.fuse.temporal import contributions
+from tilehdr.sensor.radiance import Radiance
+from tilehdr.sensor.response import Response
+from tilehdr.settings import RUNNING
+from tilehdr.store.work import WorkStore
+
+_MAP_SIDE = 600
+
+
+def write_job_report(store: WorkStore, result: Radiance, path: str) -> None:
+    plan, survey = Plan.of(store), Survey.of(store)
+    factor = 1
+    while max(plan.area.shape) > _MAP_SIDE * factor:
+        factor *= 2
+    # A report gets passed on, so it leaves out the addresses and folders of the machines.
+    private = {*plan.settings.section(RUNNING), "report"}
+    with open_images(store) as images:
+        report = Report(
+            result=result,
+            before=_alone(images[survey.reference], survey.calibration.responses[survey.reference], plan, result),
+            frames=survey.frames,
+            calibration=survey.calibration,
+            reference=survey.reference,
+            motion=np.stack([_displacement(motion, plan, factor) for motion in survey.motions]),
+            shares=_shares(store, factor),
+            aligned=[motion.found for motion in survey.motions],
+            warnings=survey.warnings,
+            settings={name: value for name, value in asdict(plan.settings).items() if name not in private},
+            seconds=(store.reread("timing", Timing) or Timing({})).seconds,
+        )
+        write_report(report, path, plan.settings.look, workers=plan.schedule.writers)
+
+
+def _alone(image: Any, response: Response, plan: Plan, result: Radiance) -> Radiance:
+    """One frame as light, cropped as the result is."""
+
+    def read(box: Box) -> np.ndarray:
+        box = shifted(box, plan.in_image(plan.area)[:2])
+        black, units = (per_pixel(levels, plan.layout, box) for levels in (response.black, response.units.tolist()))
+        return np.nan_to_num((image[box.slices] - black) / units).astype(np.float32)
+
+    return replace(result, pixels=Windows(result.pixels.shape, np.dtype(np.float32), read), clip=clip_light(response))
+
+
+def _shares(store: WorkStore, factor: int) -> np.ndarray:
+    """Each frame's share in each cell of the map. A very large cell is judged by its corner."""
+    plan, bracket, stack = Plan.of(store), bracket_of(store), store.array(STACK)
+    cells = Box.of(plan.area.shape).shrink(factor)
+    shares = np.empty((len(plan.frames), *cells.shape), np.float32)
+    for piece in cells.tiles(max(2 * CHUNK // factor, 1)):
+        top, left = plan.area.top + piece.top * factor, plan.area.left + piece.left * factor
+        box = Box(top, left, top + 2 * CHUNK, left + 2 * CHUNK).intersect(plan.area)
+        for share, fine in zip(shares, contributions(stack[:, :, *box.slices], bracket), strict=True):
+            share[piece.slices] = cv2.resize(fine, piece.shape[::-1], interpolation=cv2.INTER_AREA)
+    return shares
+
+
+def _displacement(motion: Motion, plan: Plan, factor: int) -> np.ndarray:
+    """How far a frame was moved at each cell of the map, in image pixels: as a whole, and by large movements."""
+    rows, columns = np.mgrid[plan.area.top : plan.area.bottom : factor, plan.area.left : plan.area.right : factor]
+    points = np.stack([columns, rows], axis=2).astype(np.float32)
+    moved = points
+    if motion.flow is not None:
+        (height, width), (flow_height, flow_width) = plan.plane_shape, motion.flow.shape[:2]
+        moved = points + motion.flow[rows * flow_height // height, columns * flow_width // width]
+    landed = project(np.array(motion.homography), moved.reshape(-1, 2)).reshape(points.shape)
+    return (np.linalg.norm(landed - points, axis=2) * plan.layout.period).astype(np.float32)

@@ -1,0 +1,88 @@
+"""What is read from a bracket, what is measured in it, where the two disagree, and what merging it would take."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import log2
+from pathlib import Path
+
+import numpy as np
+
+from tilehdr.align.homography import reach
+from tilehdr.engine.calibrate import Survey
+from tilehdr.engine.executors import Threads
+from tilehdr.engine.machine import local_capacity
+from tilehdr.engine.observer import Observer
+from tilehdr.engine.pipeline import stages
+from tilehdr.engine.plan import Plan
+from tilehdr.engine.read import is_copied
+from tilehdr.engine.runner import run_stages
+from tilehdr.formats.sources import base_name
+from tilehdr.jobs.bracket import JOB, describe
+from tilehdr.jobs.conduct import working
+from tilehdr.jobs.planning import make_plan
+from tilehdr.settings import Settings
+from tilehdr.store.folder import store_location
+from tilehdr.store.places import settle
+from tilehdr.store.work import WorkStore
+
+# Differences below these are the ordinary roundings of metadata, and not worth a line.
+_STOPS, _SHARE_OF_RANGE, _SHARE_OF_WHITE = 0.05, 0.0002, 0.02
+
+
+@dataclass(frozen=True)
+class Findings:
+    plan: Plan
+    survey: Survey
+    parts: dict[str, int]
+    shifts: list[float | None]  # how far each frame moved at most, in image pixels; None if it cannot be aligned
+    disagreements: list[str]
+
+
+def examine(sources: Sequence[str], outputs: Sequence[str], settings: Settings, observer: Observer) -> Findings:
+    """Run a merge's first two stages, and leave nothing behind. With no outputs, the plan is that for a TIFF."""
+    frames, _ = describe(sources, settings, observer)
+    executor = Threads(local_capacity(settings))
+    outputs = outputs or [str(Path(tempfile.gettempdir(), "merged.tif"))]
+    plan, _ = make_plan(frames, outputs, settings, executor.capacity, files=True, shared=False)
+    store = WorkStore()
+    if not plan.schedule.in_memory and any(map(is_copied, frames)):
+        folder = settle(settings.work_dir or tempfile.gettempdir())
+        store = WorkStore(store_location(folder, store.run * 2))
+    with working(store, resumable=False):
+        store.start(JOB, plan)
+        everything = stages(store)
+        run_stages(everything[:2], store, executor, observer)
+        survey = Survey.of(store)
+    shifts = [
+        float(reach(np.array(motion.homography), plan.plane_shape)) * plan.layout.period if motion.found else None
+        for motion in survey.motions
+    ]
+    return Findings(
+        plan, survey, {stage.name: stage.parts for stage in everything}, shifts, list(_disagreements(survey))
+    )
+
+
+def _disagreements(survey: Survey) -> Iterator[str]:
+    responses, evidence = survey.calibration.responses, survey.calibration.evidence
+    stated_reference = evidence[survey.reference].stated_exposure
+    for response, stated in zip(responses, evidence, strict=True):
+        name = base_name(stated.source)
+        if stated.stated_exposure and stated_reference:
+            claimed = log2(stated.stated_exposure / stated_reference)
+            measured = log2(response.exposure / responses[survey.reference].exposure)
+            if abs(measured - claimed) > _STOPS:
+                yield f"{name}: the exposure is stated as {claimed:+.2f} EV, and measures {measured:+.2f} EV."
+        levels = (
+            ("black", stated.stated_black, response.black, _SHARE_OF_RANGE),
+            ("white", stated.stated_white, response.clip, _SHARE_OF_WHITE),
+        )
+        for level, claimed_levels, found, share in levels:
+            if claimed_levels and np.abs(np.subtract(claimed_levels, found)).max() > share * response.span:
+                yield f"{name}: {level} is stated as {levels_text(claimed_levels)}, and measures {levels_text(found)}."
+
+
+def levels_text(levels: Sequence[float]) -> str:
+    """One number where the planes agree, else their range."""
+    low, high = (f"{level:.5g}" for level in (min(levels), max(levels)))
+    return low if low == high else f"{low} to {high}"
