@@ -8,6 +8,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -36,6 +37,14 @@ _lanes = _Lanes()
 _floats = types.CPointer(types.float32)
 
 
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """A float32 array that starts on a cache line: a vector that straddles two costs double."""
+    size = int(np.prod(shape))
+    spare = np.zeros(size + LANES, np.float32)
+    start = -spare.ctypes.data % (4 * LANES) // 4
+    return spare[start : start + size].reshape(shape)
+
+
 def _emit(signature: Any, build: Callable[..., Value]) -> tuple[Any, Callable[..., Value]]:
     return signature, lambda context, builder, _, values: build(builder, *values) or context.get_dummy_value()
 
@@ -53,22 +62,17 @@ def _address(builder: Builder, base: Value, offset: Value, width: int) -> Value:
     return builder.bitcast(builder.gep(base, [offset]), ir.VectorType(_FLOAT, width).as_pointer())
 
 
-def _rows(builder: Builder, base: Value, offset: Value, stride: Value, count: int) -> list[Value]:
-    starts = [builder.add(offset, builder.mul(stride, stride.type(row))) for row in range(count)]
-    return [_address(builder, base, start, LANES // count) for start in starts]
-
-
-def _load_rows(builder: Builder, base: Value, offset: Value, stride: Value, count: int) -> Value:
-    parts = [builder.load(row, align=4) for row in _rows(builder, base, offset, stride, count)]
-    while len(parts) > 1:
-        order = range(2 * parts[0].type.count)
-        parts = [_shuffle(builder, *pair, order) for pair in zip(parts[::2], parts[1::2], strict=True)]
-    return parts[0]
+def _runs(builder: Builder, base: Value, offset: Value, starts: Value) -> list[Value]:
+    steps = cgutils.unpack_tuple(builder, starts)
+    return [_address(builder, base, builder.add(offset, step), LANES // len(steps)) for step in steps]
 
 
 @intrinsic
 def pointer(_: Any, array: Any) -> Any:
-    """The start of a contiguous array. Indexing it skips reference counts and the wrap of negative indices."""
+    """The start of a contiguous array. Indexing it skips reference counts and the wrap of negative indices.
+
+    A pointer does not keep its array alive, so take it only of a kernel's arguments.
+    """
 
     def build(context: Any, builder: Builder, _: Any, values: Any) -> Value:
         return context.make_array(array)(context, builder, values[0]).data
@@ -107,27 +111,31 @@ def store(_: Any, base: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
-def load_2x8(_: Any, base: Any, offset: Any, stride: Any) -> Any:
-    """Two rows of eight."""
-    return _emit(_lanes(_floats, types.intp, types.intp), lambda *values: _load_rows(*values, count=2))
+def gather(_: Any, base: Any, offset: Any, starts: Any) -> Any:
+    """Two runs of eight floats, or four of four, that begin at `offset` plus each of the tuple `starts`."""
+
+    def build(builder: Builder, *at: Value) -> Value:
+        parts = [builder.load(run, align=4) for run in _runs(builder, *at)]
+        while len(parts) > 1:
+            order = range(2 * parts[0].type.count)
+            parts = [_shuffle(builder, low, high, order) for low, high in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
+
+    return _emit(_lanes(_floats, types.intp, starts), build)
 
 
 @intrinsic
-def load_4x4(_: Any, base: Any, offset: Any, stride: Any) -> Any:
-    """Four rows of four: a patch."""
-    return _emit(_lanes(_floats, types.intp, types.intp), lambda *values: _load_rows(*values, count=4))
+def scatter_add(_: Any, base: Any, offset: Any, starts: Any, value: Any) -> Any:
+    """Add to the floats that `gather` would read."""
 
+    def build(builder: Builder, base: Value, offset: Value, starts: Value, value: Value) -> None:
+        runs = _runs(builder, base, offset, starts)
+        width = LANES // len(runs)
+        for index, run in enumerate(runs):
+            part = _shuffle(builder, value, value, range(width * index, width * (index + 1)))
+            builder.store(builder.fadd(builder.load(run, align=4), part), run, align=4)
 
-@intrinsic
-def add_4x4(_: Any, base: Any, offset: Any, stride: Any, patch: Any) -> Any:
-    """Add a patch to four rows of four."""
-
-    def build(builder: Builder, base: Value, offset: Value, stride: Value, patch: Value) -> None:
-        for index, row in enumerate(_rows(builder, base, offset, stride, 4)):
-            part = _shuffle(builder, patch, patch, range(4 * index, 4 * index + 4))
-            builder.store(builder.fadd(builder.load(row, align=4), part), row, align=4)
-
-    return _emit(types.none(_floats, types.intp, types.intp, _lanes), build)
+    return _emit(types.none(_floats, types.intp, starts, _lanes), build)
 
 
 @intrinsic
@@ -147,11 +155,6 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(value, _INT(0))
 
     return _emit(types.float32(_lanes), build)
-
-
-@intrinsic
-def maximum(_: Any, first: Any, second: Any) -> Any:
-    return _emit(_lanes(_lanes, _lanes), lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 
 
 @intrinsic
@@ -189,4 +192,3 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")

@@ -12,12 +12,11 @@ from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.response import Response
 
 SATURATED = 65535  # the code of a clipped sample
-_HEADROOM = 1.25  # for the overshoot of interpolation
 
 
 class Trust(IntEnum):
-    NONE = 0  # no data, or occluded
-    DOUBTFUL = 1  # interpolated beside clipped samples, or guessed: for use where nothing else is known
+    NONE = 0  # no data
+    DOUBTFUL = 1  # the flow failed its forward-backward check, or a highlight was borrowed from nearby
     WARPED = 2
     EXACT = 3  # as the sensor read it
 
@@ -33,12 +32,13 @@ class Curve(NamedTuple):
 
     @classmethod
     def of(cls, response: Response) -> "Curve":
-        unit = response.span * response.exposure
+        unit = response.units
         gain, floor = np.array(response.gain) / unit, np.array(response.read_variance) / unit**2
-        clip = (np.array(response.clip) - response.black) / unit
+        # Rounded as the samples are, so that one at the clip level compares equal.
+        clip = to_light(np.array(response.clip, np.float32)[:, None, None], response).ravel()
         knee = knee_of(float(gain.mean()), float(floor.max()), float(clip.max()))
-        step = float(np.sqrt(_HEADROOM * clip.max() + knee)) / (SATURATED - 1)
-        return cls(gain.astype(np.float32), floor.astype(np.float32), clip.astype(np.float32), knee, step)
+        step = float(np.sqrt(clip.max() + knee)) / (SATURATED - 1)
+        return cls(gain.astype(np.float32), floor.astype(np.float32), clip, knee, step)
 
 
 def knee_of(gain: float, floor: float, clip: float) -> float:
@@ -57,4 +57,11 @@ def decode(stack: np.ndarray, bracket: Bracket) -> np.ndarray:
         curve = Curve.of(response)
         frame[:] = np.square(codes * np.float32(curve.step)) - np.float32(curve.knee)
         np.copyto(frame, curve.clip[:, None, None], where=codes == SATURATED)
+    return light
+
+
+def to_light(planes: np.ndarray, response: Response, out: np.ndarray | None = None) -> np.ndarray:
+    """Turn (plane, y, x) float32 sensor values into light."""
+    light = np.subtract(planes, np.array(response.black, np.float32)[:, None, None], out=out)
+    light *= (1 / response.units).astype(np.float32)[:, None, None]
     return light

@@ -1,0 +1,101 @@
+"""Optical flow for what a homography leaves unexplained, and the pixels that it finds occluded."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from tilehdr.align.homography import positions_of, translation
+from tilehdr.align.matching import sample, to_bytes
+from tilehdr.box import Box
+
+_CELL = 8
+_CONTEXT = 40  # pixels around what moved, from which the flow takes its bearings
+
+
+class Flow(NamedTuple):
+    box: Box  # outside it the homography holds
+    positions: np.ndarray  # (y, x, 2), in the second image
+    occluded: np.ndarray  # (y, x)
+
+
+def dense_flow(first: np.ndarray, second: np.ndarray, finest: int) -> np.ndarray:
+    """DIS flow between 8-bit images, down to pyramid level `finest`."""
+    solver = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
+    solver.setFinestScale(finest)
+    # DIS refuses, or crashes on, images too small or too thin for its pyramid.
+    height, width = first.shape
+    least = max(32, max(height, width) // 8)
+    padding = (0, max(0, least - height), 0, max(0, least - width))
+    first, second = (cv2.copyMakeBorder(image, *padding, cv2.BORDER_REPLICATE) for image in (first, second))
+    return np.ascontiguousarray(solver.calc(first, second, None)[:height, :width])  # type: ignore[call-overload]
+
+
+def residual_flow(
+    first: np.ndarray, second: np.ndarray, homography: np.ndarray, wanted: Box, finest: int, seed: np.ndarray | None
+) -> Flow | None:
+    """Follow what moves in `wanted`, between matching images; None if nothing does.
+
+    `seed` is a rough flow to start from. Flow is kept only where it explains the frames clearly better than the
+    homography, since flow fitted to noise blurs a still scene.
+    """
+    still = sample(second, positions_of(homography, first.shape))
+    box = _moved_box(first, still, wanted)
+    if box is None:
+        return None
+    first, still = first[box.slices], still[box.slices]
+    placed = homography @ translation(box.left, box.top)
+    grid = positions_of(np.eye(3), box.shape)
+    start = grid if seed is None else grid + seed[box.slices]
+    started = still if seed is None else sample(second, cv2.perspectiveTransform(start, placed))
+    pair = to_bytes(first, started)
+    forward, backward = dense_flow(*pair, finest), dense_flow(*pair[::-1], finest)
+    reached = grid + forward
+    if seed is not None:
+        reached += sample_field(seed[box.slices], reached)
+    positions = cv2.perspectiveTransform(reached, placed)
+    follows = _better(first, still, sample(second, positions))
+    positions = cv2.copyTo(positions, follows, positions_of(placed, box.shape))
+    forward = cv2.copyTo(forward, follows)
+    backward = cv2.copyTo(backward, _better(started, first, sample(first, grid + backward)))
+    round_trip = forward + sample_field(backward, grid + forward)
+    return Flow(box, positions, _length_squared(round_trip) > 1 + 0.05 * _length_squared(forward))
+
+
+def sample_field(flow: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    return cv2.remap(flow, positions, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+
+
+def squared(difference: np.ndarray) -> np.ndarray:
+    """0 where there are no data."""
+    return cv2.patchNaNs(difference * difference, 0)
+
+
+def _length_squared(vectors: np.ndarray) -> np.ndarray:
+    return np.square(vectors[..., 0]) + np.square(vectors[..., 1])
+
+
+def _moved_box(first: np.ndarray, warped: np.ndarray, wanted: Box) -> Box | None:
+    """The box around the cells that differ by more than noise and resampling explain, if any is in `wanted`."""
+    rows, columns = (first.shape[0] - 1) // _CELL, (first.shape[1] - 1) // _CELL
+    if not rows or not columns:
+        return None
+    here = Box(0, 0, rows, columns).scale(_CELL)
+    own = first[here.slices]
+    right, below = first[: here.bottom, 1 : here.right + 1], first[1 : here.bottom + 1, : here.right]
+    excess = squared(own - warped[here.slices]) - 0.03 * (squared(own - right) + squared(own - below))
+    moved = (cv2.resize(excess, (columns, rows), interpolation=cv2.INTER_AREA) > 3).astype(np.uint8)
+    # One cell alone is a glint or a leaf, which flow would not follow anyway.
+    moved &= cv2.boxFilter(moved, -1, (3, 3), normalize=False) >= 3
+    if not moved[wanted.shrink(_CELL).slices].any():
+        return None
+    left, top, width, height = cv2.boundingRect(moved)
+    box = Box(top, left, top + height, left + width).scale(_CELL).intersect(wanted)
+    return box.grow(_CONTEXT).intersect(Box.of(first.shape))
+
+
+def _better(first: np.ndarray, still: np.ndarray, followed: np.ndarray) -> np.ndarray:
+    """A mask of where `followed` is clearly closer to `first` than `still` is."""
+    before, after = (cv2.blur(squared(first - image), (5, 5)) for image in (still, followed))
+    gain = cv2.blur(np.log((before + 1) / (after + 1)), (5, 5))
+    return ((gain > 0.35) & np.isfinite(followed)).view(np.uint8)

@@ -1,0 +1,103 @@
+"""What to show where the reference is clipped and the shorter frame saw something else, or nothing.
+
+Such a pixel borrows from similar ones nearby that the shorter frame did see. All its planes are decided together
+and none goes below the clip level, which is what keeps coloured fringes and dark holes away.
+"""
+
+import cv2
+import numpy as np
+
+from tilehdr.jit import kernel
+from tilehdr.sensor.stabiliser import Curve
+
+_TOLERANCE = 0.09  # the relative difference between the frames at which confidence is a half
+_SURE = 0.8  # from this confidence up the shorter frame is used as it is
+_SIMILAR = 0.05  # the difference in the reference, over its clip level, at which a donor counts a quarter
+
+
+def _spiral(count: int, reach: float) -> np.ndarray:
+    """Offsets (y, x) in all directions, denser near the centre."""
+    turn = np.arange(count)
+    radius, angle = 1 + (reach - 1) * (turn / count) ** 2, turn * np.pi * (3 - 5**0.5)
+    return np.rint([radius * np.sin(angle), radius * np.cos(angle)]).astype(np.int64).T.copy()
+
+
+DONORS = _spiral(64, 24)
+
+
+def mend_highlights(
+    reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve, prior: np.ndarray
+) -> np.ndarray:
+    """Mend the shorter frame `warped` in place, and return where. `prior` is the confidence that its motion earns."""
+    excess = np.empty(reference.shape[1:], np.float32)
+    _excess(reference, warped, own.clip, own.gain + other.gain, own.floor + other.floor, excess)
+    confidence = prior / (1 + np.maximum(cv2.GaussianBlur(excess, (5, 5), 0), 0) / np.float32(_TOLERANCE**2))
+    cut = np.minimum(reference / own.clip[:, None, None], 1)
+    wanted = (confidence < _SURE) & (cut >= 1).any(axis=0)
+    # Pixels at the rim of a clipped area are barely above the clip level: tell them from those deep inside.
+    depth = cv2.blur(cut.mean(axis=0), (5, 5))
+    rows, columns = np.nonzero(wanted)
+    guess = np.empty((len(rows), len(cut)), np.float32)
+    _borrow(cut, depth, warped, own.clip, confidence, rows.copy(), columns.copy(), DONORS, guess)
+    floor = np.where(cut[:, wanted] >= 1, own.clip[:, None], -np.inf)
+    warped[:, wanted] = guess.T + (np.maximum(warped[:, wanted], floor) - guess.T) * confidence[wanted]
+    return wanted
+
+
+@kernel
+def _excess(
+    reference: np.ndarray, warped: np.ndarray, clip: np.ndarray, gain: np.ndarray, floor: np.ndarray, out: np.ndarray
+) -> None:
+    """The squared relative difference below the reference's clip level, less what noise explains."""
+    planes, height, width = reference.shape
+    for y in range(height):
+        for x in range(width):
+            out[y, x] = 0
+        for plane in range(planes):
+            limit, slope, base = clip[plane], gain[plane], floor[plane]
+            for x in range(width):
+                first, second = min(reference[plane, y, x], limit), min(warped[plane, y, x], limit)
+                level = max(first, second, limit / np.float32(16))
+                unexplained = (first - second) * (first - second) - np.float32(2) * (slope * level + base)
+                out[y, x] += unexplained / (level * level * np.float32(planes))
+
+
+@kernel
+def _borrow(
+    cut: np.ndarray,
+    depth: np.ndarray,
+    known: np.ndarray,
+    clip: np.ndarray,
+    confidence: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    donors: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Average the donors' light, each scaled to the planes that the reference did not clip here."""
+    planes, height, width = cut.shape
+    sums, weights = np.empty(planes), np.empty(planes)
+    for pixel in range(len(rows)):
+        y, x = rows[pixel], columns[pixel]
+        for plane in range(planes):
+            sums[plane], weights[plane] = 1e-12, 1e-12
+        for index in range(len(donors)):
+            v, u = y + donors[index, 0], x + donors[index, 1]
+            if not (0 <= v < height and 0 <= u < width and confidence[v, u] > 0):
+                continue
+            here, there, distance = 0.2, 0.2, 2 * (depth[y, x] - depth[v, u]) ** 2
+            for plane in range(planes):
+                distance += (cut[plane, y, x] - cut[plane, v, u]) ** 2 / planes
+                if cut[plane, y, x] < 1:
+                    here += max(cut[plane, y, x], 0)
+                    there += max(known[plane, v, u], 0) / clip[plane]
+            weight = (confidence[v, u] / (1 + distance / _SIMILAR**2)) ** 2 / np.sqrt(1 + index)
+            if not weight > 0:  # the reference has no data there
+                continue
+            for plane in range(planes):
+                if cut[plane, y, x] >= 1:
+                    share = weight if cut[plane, v, u] >= 1 else weight / 20
+                    sums[plane] += share * np.sqrt(max(known[plane, v, u] * here / (there * clip[plane]), 1))
+                    weights[plane] += share
+        for plane in range(planes):
+            out[pixel, plane] = clip[plane] * cut[plane, y, x] * (sums[plane] / weights[plane]) ** 2

@@ -1,0 +1,65 @@
+"""Windows of a frame as planes of light, and their way into the stack's code."""
+
+from typing import Any
+
+import numpy as np
+
+from tilehdr.box import Box
+from tilehdr.jit import kernel
+from tilehdr.sensor.bracket import Bracket
+from tilehdr.sensor.defects import mend_hot_pixels
+from tilehdr.sensor.stabiliser import SATURATED, Curve, to_light
+
+
+def extent(bracket: Bracket) -> Box:
+    """Where the frames have pixels, in plane coordinates. A full panorama goes on to either side."""
+    height, width = bracket.plane_shape
+    return Box(0, -(2**30), height, 2**30) if bracket.wrap else Box(0, 0, height, width)
+
+
+def read_light(image: Any, box: Box, bracket: Bracket, index: int, mend: bool) -> np.ndarray:
+    """Return frame `index` in `box` as (plane, y, x) light. Beyond its edges it is mirrored, or wraps around."""
+    response, width = bracket.responses[index], bracket.plane_shape[1]
+    have = box.intersect(extent(bracket))
+    if have.empty:
+        return np.full((bracket.layout.planes, *box.shape), np.nan, np.float32)
+    pieces = [
+        _read_planes(
+            image, Box(have.top, max(have.left - start, 0), have.bottom, min(have.right - start, width)), bracket
+        )
+        for start in range(have.left // width * width, have.right, width)
+    ]
+    planes = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
+    if mend:
+        mend_hot_pixels(planes, bracket.layout, response)
+    to_light(planes, response, out=planes)
+    if have == box:
+        return planes
+    padding = (have.top - box.top, box.bottom - have.bottom), (have.left - box.left, box.right - have.right)
+    return np.pad(planes, ((0, 0), *padding), "symmetric")
+
+
+def _read_planes(image: Any, box: Box, bracket: Bracket) -> np.ndarray:
+    layout = bracket.layout
+    # A partial last cell is filled from the cell before it, so that one has to be read too.
+    height, width = bracket.plane_shape
+    read = Box(max(min(box.top, height - 2), 0), max(min(box.left, width - 2), 0), box.bottom, box.right)
+    planes = layout.split(np.asarray(image[read.scale(layout.period).intersect(Box.of(bracket.shape)).slices]))
+    return planes[(slice(None), *box.relative_to(read).slices)].astype(np.float32)
+
+
+def encode(light: np.ndarray, curve: Curve, out: np.ndarray) -> None:
+    """Write (plane, y, x) light as stack codes."""
+    _encode(np.ascontiguousarray(light), curve.clip, np.float32(curve.knee), np.float32(1 / curve.step), out)
+
+
+@kernel
+def _encode(light: np.ndarray, clip: np.ndarray, knee: float, scale: float, out: np.ndarray) -> None:
+    zero, half, saturated = np.float32(0), np.float32(0.5), np.float32(SATURATED)
+    for plane in range(light.shape[0]):
+        limit = clip[plane]
+        for y in range(light.shape[1]):
+            for x in range(light.shape[2]):
+                value = light[plane, y, x]
+                code = np.sqrt(value + knee if value + knee > zero else zero) * scale + half
+                out[plane, y, x] = np.int32(saturated if value >= limit else code)

@@ -1,0 +1,200 @@
+"""The collapse of a stack over time: a mean weighted by each frame's precision and its likeness to the reference.
+
+Values are averaged as linear light, negatives included, so that shadows keep their level.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tilehdr.jit import inlined, kernel
+from tilehdr.sensor.bracket import Bracket
+from tilehdr.sensor.stabiliser import SATURATED, Curve, Trust
+
+HALO = 2  # frames are compared in windows of 5×5
+_BAND = 32  # rows at a time, which keeps the work in the processor's cache
+_DOUBTFUL = int(Trust.DOUBTFUL)
+_ZERO, _ONE = np.float32(0), np.float32(1)
+
+# Rows of the arrays that the kernels share, each (plane, y, x).
+_LIGHT, _GAIN, _FLOOR, _SOURCE, _CEILING = range(5)  # the anchor: the reference, its highlights filled
+_WEIGHT = 3  # the sums have _LIGHT, _GAIN and _FLOOR too
+_RATIO = 1  # a frame has _LIGHT, and the anchor's variance over its own: 0 where it has nothing to add
+_COUNT, _SUM, _SQUARES = range(3)
+
+
+class Collapsed(NamedTuple):
+    light: np.ndarray  # (plane, y, x); 0 where no frame has data
+    variance: np.ndarray  # of its noise
+
+
+def collapse(stack: np.ndarray, bracket: Bracket, weights: np.ndarray | None = None) -> Collapsed:
+    """Merge (frame, plane + 1, y, x) codes. `weights`, (frame, y, x), receives each frame's relative weight."""
+    planes, height, width = stack[0, :-1].shape
+    light, variance = np.empty((2, planes, height, width), np.float32)
+    curves = [Curve.of(response) for response in bracket.responses]
+    tables = [np.array([c.gain, c.floor, c.clip, [c.knee] * planes, [c.step] * planes], np.float32) for c in curves]
+    grain = np.float32(bracket.responses[bracket.reference].grain[1])
+    order = [bracket.reference, *bracket.outwards()]
+    for top in range(0, height, _BAND):
+        start, bottom = max(top - HALO, 0), min(top + _BAND, height)
+        codes = np.ascontiguousarray(stack[:, :, start : bottom + HALO])
+        shape = codes[0, :-1].shape
+        anchor, sums, frame = (np.empty((rows, *shape), np.float32) for rows in (5, 4, 2))
+        anchor[_LIGHT], anchor[_GAIN], anchor[_FLOOR] = 0, tables[order[0]][0, 0], tables[order[0]][1, 0]
+        anchor[_SOURCE], anchor[_CEILING] = -1, -np.inf
+        for index in order:
+            _anchor(codes[index], tables[index], np.float32(index), anchor)
+        sums[:_WEIGHT], sums[_WEIGHT] = anchor[:_WEIGHT], 1
+        differences = np.zeros((3, shape[1] + 2 * HALO, width + 2 * HALO), np.float32)
+        mismatch = np.empty(shape[1:], np.float32)
+        inner = slice(top - start, bottom - start)
+        for index in order:
+            if index != bracket.reference:
+                _compare(codes[index], tables[index], np.float32(index), anchor, frame, differences)
+                _mismatch(differences, codes[index, -1], grain, mismatch)
+                _add(frame, mismatch, tables[index], sums)
+            if weights is not None:
+                own = (anchor[_SOURCE] == index) + (frame[_RATIO] if index != bracket.reference else 0)
+                weights[index, top:bottom] = own[:, inner].mean(axis=0)
+        _finish(sums)
+        light[:, top:bottom], variance[:, top:bottom] = sums[_LIGHT, :, inner], sums[_GAIN, :, inner]
+    return Collapsed(light, variance)
+
+
+def contributions(stack: np.ndarray, bracket: Bracket) -> np.ndarray:
+    """Each frame's share of each pixel, (frame, y, x)."""
+    weights = np.empty(stack[:, 0].shape, np.float32)
+    collapse(stack, bracket, weights)
+    return weights / np.maximum(weights.sum(axis=0), 1e-12)
+
+
+@inlined
+def _decode(code: int, clip: float, knee: float, step: float) -> float:
+    root = np.float32(code) * step
+    return clip if code == SATURATED else root * root - knee
+
+
+@kernel
+def _anchor(codes: np.ndarray, table: np.ndarray, index: float, anchor: np.ndarray) -> None:
+    """Take a frame's samples where the anchor has none yet, or is clipped at a lower level."""
+    trust = codes[-1].reshape(-1)
+    for plane in range(len(codes) - 1):
+        gain, floor, clip, knee, step = (
+            table[0, plane],
+            table[1, plane],
+            table[2, plane],
+            table[3, plane],
+            table[4, plane],
+        )
+        code, ceiling = codes[plane].reshape(-1), anchor[_CEILING, plane].reshape(-1)
+        light, source = anchor[_LIGHT, plane].reshape(-1), anchor[_SOURCE, plane].reshape(-1)
+        gains, floors = anchor[_GAIN, plane].reshape(-1), anchor[_FLOOR, plane].reshape(-1)
+        for at in range(len(code)):
+            take = (trust[at] > 0) & (clip > ceiling[at])
+            light[at] = max(_decode(code[at], clip, knee, step), ceiling[at]) if take else light[at]
+            gains[at], floors[at] = gain if take else gains[at], floor if take else floors[at]
+            source[at] = index if take else source[at]
+            ceiling[at] = (clip if code[at] == SATURATED else np.float32(np.inf)) if take else ceiling[at]
+
+
+@kernel
+def _compare(
+    codes: np.ndarray, table: np.ndarray, index: float, anchor: np.ndarray, frame: np.ndarray, differences: np.ndarray
+) -> None:
+    """Decode a frame, weigh its noise against the anchor's, and sum their differences over the planes, in σ."""
+    planes, height, width = frame[_LIGHT].shape
+    for y in range(height):
+        count, total = differences[_COUNT, y + HALO, HALO:], differences[_SUM, y + HALO, HALO:]
+        squares, trust = differences[_SQUARES, y + HALO, HALO:], codes[planes, y]
+        for x in range(width):
+            count[x] = total[x] = squares[x] = 0
+        for plane in range(planes):
+            gain, floor, clip, knee, step = (
+                table[0, plane],
+                table[1, plane],
+                table[2, plane],
+                table[3, plane],
+                table[4, plane],
+            )
+            code, light, ratio = codes[plane, y], frame[_LIGHT, plane, y], frame[_RATIO, plane, y]
+            known, source = anchor[_LIGHT, plane, y], anchor[_SOURCE, plane, y]
+            gains, floors = anchor[_GAIN, plane, y], anchor[_FLOOR, plane, y]
+            for x in range(width):
+                light[x] = _decode(code[x], clip, knee, step)
+                ratio[x] = _ONE if (trust[x] > 0) & (code[x] != SATURATED) & (source[x] != index) else _ZERO
+            for x in range(width):
+                # The noise is judged at the pair's weighted mean, which does not correlate with their difference.
+                # At either value alone, the weights would follow the noise and lift the shadows.
+                change, level = light[x] - known[x], max(known[x], _ZERO)
+                theirs = gains[x] * level + floors[x]
+                level = max(known[x] + change * theirs / (theirs + gain * level + floor), _ZERO)
+                own, theirs = gain * level + floor, gains[x] * level + floors[x]
+                deviation = ratio[x] * change / np.sqrt(own + theirs)
+                count[x] += ratio[x]
+                total[x] += deviation
+                squares[x] += deviation * deviation
+                ratio[x] *= theirs / own
+
+
+@kernel
+def _mismatch(differences: np.ndarray, trust: np.ndarray, grain: float, out: np.ndarray) -> None:
+    """The variance that noise does not explain, over the noise's: the largest of three tests."""
+    height, width = out.shape
+    narrow, wide = np.empty((3, width + 2 * HALO), np.float32), np.empty((3, width + 2 * HALO), np.float32)
+    tiny = np.float32(1e-3)
+    for y in range(height):
+        for kind in range(3):
+            rows = differences[kind]
+            for x in range(width + 2 * HALO):
+                narrow[kind, x] = rows[y + 1, x] + rows[y + 2, x] + rows[y + 3, x]
+                wide[kind, x] = narrow[kind, x] + (rows[y, x] + rows[y + 4, x])
+        for x in range(width):
+            few, many = _three(narrow, _COUNT, x) + tiny, _five(wide, _COUNT, x) + tiny
+            edge = _three(narrow, _SQUARES, x) / few - _ONE - np.float32(6) * np.sqrt(grain / few)
+            texture = _five(wide, _SQUARES, x) / many - _ONE - np.float32(4) * np.sqrt(grain / many)
+            offset = _five(wide, _SUM, x)  # a ghost fainter than the noise would still show once that is removed
+            offset = np.float32(2) * (offset * offset / many - np.float32(10) * grain) / many
+            excess = max(edge, texture, offset, _ZERO)
+            # Noise is removed later and a ghost is not, so a mismatch counts for more than its variance.
+            out[y, x] = (
+                excess * (np.float32(1.5) + excess / np.float32(2)) * np.float32(4 if trust[y, x] == _DOUBTFUL else 1)
+            )
+
+
+@inlined
+def _three(sums: np.ndarray, kind: int, x: int) -> float:
+    return sums[kind, x + 1] + sums[kind, x + 2] + sums[kind, x + 3]
+
+
+@inlined
+def _five(sums: np.ndarray, kind: int, x: int) -> float:
+    return _three(sums, kind, x) + (sums[kind, x] + sums[kind, x + 4])
+
+
+@kernel
+def _add(frame: np.ndarray, mismatch: np.ndarray, table: np.ndarray, sums: np.ndarray) -> None:
+    """Add a frame, by the inverse of its noise plus its mismatch. Its weight is left in its row of ratios."""
+    excess = mismatch.reshape(-1)
+    for plane in range(sums.shape[1]):
+        gain, floor = table[0, plane], table[1, plane]
+        light, ratio = frame[_LIGHT, plane].reshape(-1), frame[_RATIO, plane].reshape(-1)
+        lights, weights = sums[_LIGHT, plane].reshape(-1), sums[_WEIGHT, plane].reshape(-1)
+        gains, floors = sums[_GAIN, plane].reshape(-1), sums[_FLOOR, plane].reshape(-1)
+        for at in range(len(light)):
+            weight = ratio[at] / (_ONE + excess[at] * (_ONE + ratio[at]))
+            ratio[at] = weight
+            lights[at] += weight * light[at]
+            weights[at] += weight
+            gains[at] += weight * weight * gain
+            floors[at] += weight * weight * floor
+
+
+@kernel
+def _finish(sums: np.ndarray) -> None:
+    """Leave the mean in the row of lights, and its variance in the row of gains."""
+    lights, weights = sums[_LIGHT].reshape(-1), sums[_WEIGHT].reshape(-1)
+    gains, floors = sums[_GAIN].reshape(-1), sums[_FLOOR].reshape(-1)
+    for at in range(len(lights)):
+        lights[at] /= weights[at]
+        gains[at] = (gains[at] * max(lights[at], _ZERO) + floors[at]) / (weights[at] * weights[at])
