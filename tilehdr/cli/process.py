@@ -1,11 +1,17 @@
 """What the command may do to its own process, and the library may not."""
 
+import atexit
+import gc
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from tilehdr.engine.observer import Observer
+
+# M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX of malloc.h.
+_MALLOC = {-1: 256 * 2**20, -3: 32 * 2**20, -8: 1}
 
 
 def prepare() -> None:
@@ -13,6 +19,21 @@ def prepare() -> None:
     # Dask supplies the threads.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Numba and Dask load SciPy wherever it is installed. tilehdr uses none of it.
+    sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
+    # Libraries make some 400,000 objects as they load. Searching them for cycles then, and at exit, finds nothing.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
+def reuse_memory() -> None:
+    """Have glibc keep freed arrays for the next tile, in one heap for all threads, and not fault them in anew."""
+    if sys.platform == "linux":
+        import ctypes
+
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+            for parameter, value in _MALLOC.items():
+                mallopt(parameter, value)
 
 
 @contextmanager

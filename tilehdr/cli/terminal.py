@@ -87,8 +87,9 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(quiet: bool = False, verbose: bool = False, as_json: bool = False, **arguments: Any) -> None:
-        from tilehdr.cli.process import announcing_compilation
+        from tilehdr.cli.process import announcing_compilation, reuse_memory
 
+        reuse_memory()
         terminal = Terminal(quiet, verbose, as_json)
         try:
             with announcing_compilation(terminal):
