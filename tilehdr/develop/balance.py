@@ -1,4 +1,4 @@
-"""White balance, and keeping what every frame clipped from taking on its tint."""
+"""White balance: as shot, given, or found from the picture."""
 
 import numpy as np
 
@@ -11,8 +11,6 @@ from tilehdr.sensor.radiance import Radiance
 
 Neutral = tuple[float, ...]  # the camera's response to white, for each of its channels
 
-# Shares of the clip level between which a channel goes from trusted to clipped.
-_TRUSTED, _CLIPPED = 0.92, 0.98
 _USUAL_LIGHTS = np.geomspace(2500, 8000, 40)  # kelvin
 _MOST_TINT = 0.2  # stops off them
 
@@ -81,11 +79,7 @@ def _chroma(colours: np.ndarray) -> np.ndarray:
 
 def channel_means(planes: np.ndarray, radiance: Radiance) -> np.ndarray:
     """From (plane, y, x) to (channel, y, x)."""
-    return np.array([planes[sites].mean(axis=0) for sites in _sites(radiance.layout, radiance.camera.channels)])
-
-
-def _sites(layout: Layout, channels: str) -> list[list[int]]:
-    return [[site for site, colour in enumerate(layout.colours) if colour == channel] for channel in channels]
+    return np.array([planes[sites].mean(axis=0) for sites in radiance.channel_planes])
 
 
 def balance(window: np.ndarray, radiance: Radiance, neutral: Neutral) -> np.ndarray:
@@ -98,22 +92,3 @@ def balance(window: np.ndarray, radiance: Radiance, neutral: Neutral) -> np.ndar
     for row, cell_row in enumerate(gains.reshape(period, period)):
         window[row::period] *= np.tile(cell_row, -(-window.shape[1] // period))[: window.shape[1]]
     return window
-
-
-def mend_highlights(colours: np.ndarray, radiance: Radiance, neutral: Neutral) -> None:
-    """Mend balanced (channel, y, x) in place.
-
-    One clipped channel rises to the mean of the others. With two or more, the hue is unknown, and the pixel is grey.
-    """
-    if len(colours) == 1:
-        return
-    sites = _sites(radiance.layout, radiance.camera.channels)
-    clip = (np.array([min(radiance.clip[site] for site in each) for each in sites]) / neutral).astype(np.float32)
-    near = (colours > _TRUSTED * clip[:, None, None]).any(axis=0)
-    if not near.any():
-        return
-    values = colours[:, near]
-    clipped = ((values / clip[:, None] - _TRUSTED) / (_CLIPPED - _TRUSTED)).clip(0, 1)
-    others = (values.sum(axis=0) - values) / (len(values) - 1)
-    values += clipped * np.maximum(others - values, 0)
-    colours[:, near] = values + (clipped.sum(axis=0) - 1).clip(0, 1) * (values.max(axis=0) - values)

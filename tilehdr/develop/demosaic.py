@@ -13,8 +13,8 @@ _NEIGHBOURS = np.ones((3, 3), np.uint8)
 
 
 def reach(layout: Layout) -> int:
-    """A pixel depends on no sample further away than this."""
-    return 12 if layout.is_mosaic else 0
+    """A pixel depends on no sample further away than this, counting those that decide whether it is clipped."""
+    return 14 if layout.is_mosaic else 0
 
 
 def demosaic(image: np.ndarray, layout: Layout, channels: str, knee: float) -> np.ndarray:
@@ -59,6 +59,7 @@ def _interpolate_any(mosaic: np.ndarray, masks: np.ndarray) -> np.ndarray:
     chroma = (estimates[0] * weights[0] + estimates[1] * weights[1]) / (weights[0] + weights[1])
     # With brightness taken out, what is left of each sample is colour, which can be smoothed in all directions.
     chroma = _chroma((chroma * masks).sum(axis=0), masks, _ROUND, _ROUND)
+    chroma = np.stack([cv2.medianBlur(plane, 5) for plane in chroma])  # what is left of false colour is speckle
     return mosaic + chroma - (chroma * masks).sum(axis=0)
 
 

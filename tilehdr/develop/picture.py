@@ -4,10 +4,11 @@ import cv2
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.develop.balance import Neutral, balance, choose_neutral, mend_highlights
+from tilehdr.develop.balance import Neutral, balance, choose_neutral
 from tilehdr.develop.blocks import Progress, ignore, read_window
-from tilehdr.develop.colour import SPACES, camera_to_rgb, encode
+from tilehdr.develop.colour import camera_to_rgb, encode
 from tilehdr.develop.demosaic import demosaic, reach
+from tilehdr.develop.highlights import level_highlights, mend_highlights
 from tilehdr.develop.look import Look
 from tilehdr.develop.orientation import stored_box, turn_upright, upright_shape
 from tilehdr.develop.resize import Resized, fit, shrink
@@ -16,8 +17,6 @@ from tilehdr.develop.tone import Tone, ToneMapper, measure_tone, roll_off
 from tilehdr.sensor.radiance import Radiance
 
 _KNEE = 2**-10  # of the reference frame's white: about where a sensor's noise is
-# Real filters overlap, so that a mosaic shown without a matrix is pale. This is less than any camera's matrix adds.
-_SATURATION_WITHOUT_MATRIX = 1.3
 
 
 class LinearPicture:
@@ -48,11 +47,13 @@ class LinearPicture:
         radiance, layout = self.radiance, self.radiance.layout
         window = box.grow(reach(layout)).shrink(layout.period).scale(layout.period)
         image = balance(read_window(radiance, window), radiance, self.neutral)
+        if layout.is_mosaic:
+            level_highlights(image, radiance, self.neutral)
         colours = demosaic(image, layout, radiance.camera.channels, _KNEE / radiance.brightness)
+        mend_highlights(colours, radiance, self.neutral)
         return colours[:, *box.relative_to(window).slices]
 
     def _to_rgb(self, colours: np.ndarray, gain: np.ndarray | np.float32) -> np.ndarray:
-        mend_highlights(colours, self.radiance, self.neutral)
         return cv2.transform(cv2.merge([plane * gain for plane in colours]), self._matrix)
 
 
@@ -74,9 +75,6 @@ class DisplayPicture(LinearPicture):
         progress: Progress = ignore,
     ) -> None:
         super().__init__(radiance, look, neutral=neutral, workers=workers)
-        if radiance.camera.xyz_to_camera is None and radiance.layout.is_mosaic:
-            grey = np.tile(SPACES[look.colour_space].to_xyz[1], (3, 1))
-            self._matrix = (grey + _SATURATION_WITHOUT_MATRIX * (np.eye(3) - grey)) @ self._matrix
         self.tone = self._mapper = None
         if look.tone != "gamma":
             survey = survey or take_survey(radiance, self.neutral, workers, progress)

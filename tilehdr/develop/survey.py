@@ -9,6 +9,7 @@ from tilehdr.box import Box
 from tilehdr.develop import laplacian
 from tilehdr.develop.balance import Neutral, balance, channel_means
 from tilehdr.develop.blocks import TILE, Progress, blocks, ignore, in_order, read_window
+from tilehdr.develop.highlights import clip_levels
 from tilehdr.sensor.radiance import Radiance
 
 NO_LIGHT = -26.0  # stops; what black, or no data, counts as
@@ -24,6 +25,7 @@ class Survey:
 
     stops: np.ndarray
     saturation: np.ndarray  # of each cell, from 0 for grey to 1
+    ceiling: float  # light above this is clipped, and is left as bright as it is
     level: int  # a cell is 2**level pixels a side
     turn: float | None  # the image's width in cells, if its ends meet
 
@@ -40,10 +42,16 @@ def brightness(colours: np.ndarray) -> np.ndarray:
     return (colours.sum(axis=0) + colours[1]) / 4 if len(colours) == 3 else colours.mean(axis=0)
 
 
+def to_stops(light: np.ndarray, floor: float, ceiling: float) -> np.ndarray:
+    """Of the magnitude, so that noise around black reads as its own level and not as no light."""
+    return np.log2(np.minimum(np.abs(light), ceiling) + np.float32(2**floor))
+
+
 def take_survey(radiance: Radiance, neutral: Neutral, workers: int = 1, progress: Progress = ignore) -> Survey:
     layout, level = radiance.layout, survey_level(radiance.shape)
     side = 1 << level
     cells = Box.of(radiance.shape).shrink(side)
+    ceiling = float(clip_levels(radiance, neutral).min())
     margin = 1  # cells; what the pyramid's filters reach
 
     def measure(part: Box) -> tuple[np.ndarray, np.ndarray]:
@@ -55,8 +63,7 @@ def take_survey(radiance: Radiance, neutral: Neutral, workers: int = 1, progress
             light = cv2.sepFilter2D(window, -1, mix, mix)
         else:
             light = brightness(layout.split(window))
-        # The magnitude, so that noise around black reads as its own level and not as no light.
-        stops = np.log2(np.abs(light[wanted.relative_to(box).slices]) + np.float32(2**NO_LIGHT))
+        stops = to_stops(light[wanted.relative_to(box).slices], NO_LIGHT, ceiling)
         for _ in range(level):
             stops = laplacian.halve(stops)
         inner = part.scale(side).relative_to(box).shrink(layout.period).scale(layout.period)
@@ -66,7 +73,7 @@ def take_survey(radiance: Radiance, neutral: Neutral, workers: int = 1, progress
     step = max(1, 2 * TILE // side)
     for part, measured in in_order(measure, blocks(cells.shape, (step, step)), workers, progress):
         stops[part.slices], saturation[part.slices] = measured
-    return Survey(stops, saturation, level, radiance.shape[1] / side if radiance.wrap else None)
+    return Survey(stops, saturation, ceiling, level, radiance.shape[1] / side if radiance.wrap else None)
 
 
 def _saturation(window: np.ndarray, radiance: Radiance, shape: tuple[int, int]) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.develop import laplacian
 from tilehdr.develop.look import Look
-from tilehdr.develop.survey import NO_LIGHT, Survey
+from tilehdr.develop.survey import NO_LIGHT, Survey, to_stops
 from tilehdr.jit import kernel
 
 MID_GREY = 0.18
@@ -58,7 +58,7 @@ def measure_tone(survey: Survey, look: Look) -> Tone:
 def _expose(stops: np.ndarray, saturation: np.ndarray) -> tuple[float, float]:
     """The gain for a compressed scene, and how far above mid grey its white then is."""
     dark, bright, brightest = np.percentile(stops, [_DARK, _BRIGHT, 99.9]).tolist()
-    middle = float(stops.clip(dark, bright).mean())
+    middle = float(stops.clip(dark, bright).mean() + np.median(stops)) / 2
     # Metering for the mean makes snow and night grey. Metering for the highlights does not, but needs some.
     lift = 0.6 * min((bright - dark) / 4, 1) * (middle + _HIGHLIGHTS - bright)
     if lift > 0:  # The brightest surfaces may be taken for white only if they have little colour.
@@ -71,7 +71,7 @@ class ToneMapper:
     """The gain of each pixel, for any window of one image."""
 
     def __init__(self, survey: Survey, tone: Tone, look: Look) -> None:
-        self._tone, self._look = tone, look
+        self._tone, self._look, self._ceiling = tone, look, survey.ceiling
         self._coarse = _coarse_texture(survey, tone) if look.tone == "local" else None
         self._level = 0 if self._coarse is None else survey.level
 
@@ -83,7 +83,7 @@ class ToneMapper:
 
     def gains(self, light: np.ndarray, window: Box) -> np.ndarray:
         """The factors for the brightness in a `window`. They hold in the box that the window was made for."""
-        stops = np.log2(np.abs(light) + np.float32(2**self._tone.floor))
+        stops = to_stops(light, self._tone.floor, self._ceiling)
         texture = None
         if self._coarse is not None:
             cells = window.shrink(1 << self._level).relative_to(Box(0, 0, 0, 0).grow(_PAD))

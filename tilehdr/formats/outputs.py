@@ -19,6 +19,7 @@ from tilehdr.develop.tone import Tone
 from tilehdr.errors import InputError
 from tilehdr.formats.destination import check_destination, staged
 from tilehdr.formats.export import Export
+from tilehdr.formats.tile_cache import cached
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.radiance import Radiance
 
@@ -136,14 +137,13 @@ def write_output(
             write_result(radiance, draft, workers, progress)
         else:
             dtype = np.dtype(_DTYPES[depth])
+            radiance = replace(radiance, pixels=cached(radiance.pixels))
             picture: Picture
             if dtype.kind == "f":
                 picture = LinearPicture(radiance, look, neutral=neutral, workers=workers)
             else:
-                surveying, progress = part_of(progress, 0, _SURVEY_SHARE), part_of(progress, _SURVEY_SHARE, 1)
-                picture = DisplayPicture(
-                    radiance, look, neutral=neutral, tone=tone, workers=workers, progress=surveying
-                )
+                survey, progress = part_of(progress, 0, _SURVEY_SHARE), part_of(progress, _SURVEY_SHARE, 1)
+                picture = DisplayPicture(radiance, look, neutral=neutral, tone=tone, workers=workers, progress=survey)
             shape = fit(square_shape(picture.shape, radiance.camera), look.max_side if form.in_rows else None)
             if shape != picture.shape:
                 picture = Resized(picture, shape)

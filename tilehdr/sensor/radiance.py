@@ -26,3 +26,9 @@ class Radiance:
     @property
     def shape(self) -> tuple[int, int]:
         return self.pixels.shape[0], self.pixels.shape[1]
+
+    @property
+    def channel_planes(self) -> list[list[int]]:
+        """For each of the camera's channels, the planes that record it."""
+        colours = self.layout.colours
+        return [[plane for plane, colour in enumerate(colours) if colour == each] for each in self.camera.channels]
