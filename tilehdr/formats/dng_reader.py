@@ -18,8 +18,8 @@ from tilehdr.formats import exif, limits, opcodes
 from tilehdr.formats.dng_levels import Levels
 from tilehdr.formats.dng_writer import FORMAT_VERSION
 from tilehdr.formats.ifd import Directory
-from tilehdr.formats.sources import damaged, is_url, reading
-from tilehdr.formats.tiff_windows import check_page, full_images, is_plain, open_tiff, page_windows
+from tilehdr.formats.sources import damaged, reading
+from tilehdr.formats.tiff_windows import access, check_page, full_images, open_tiff, page_windows
 from tilehdr.formats.windows import Windows, per_pixel, shifted
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import Layout
@@ -56,8 +56,7 @@ def _describe_page(source: str, page: Any, index: int, main: Directory) -> Frame
             camera.tags[name] = exif.as_text(kept)
     if len(scale := tags.numbers(dng.DEFAULT_SCALE)) == 2 and 0 < scale[0] / 4 < scale[1] < scale[0] * 4:
         camera = replace(camera, pixel_aspect=scale[0] / scale[1])
-    in_place = is_plain(page) and not is_url(source)
-    windowed = (in_place or page.nbytes > 2 * limits.WHOLE_BYTES) and _interleave(tags) == (1, 1)
+    windowed, banded = access(source, page, 2 * limits.WHOLE_BYTES) if _interleave(tags) == (1, 1) else (False, False)
     if not windowed:
         limits.check_size(source, (page.imagelength, page.imagewidth), limits.MAX_RAW_PIXELS)
     frame = Frame(
@@ -72,7 +71,7 @@ def _describe_page(source: str, page: Any, index: int, main: Directory) -> Frame
         noise_profile=_noise_profile(tags if dng.NOISE_PROFILE in tags else main, layout, channels),
         camera=camera,
         dtype=levels.dtype.name,
-        banded=windowed and not in_place and not page.is_tiled,
+        banded=banded,
         origin=(active.top + crop.top, active.left + crop.left),
     )
     frame = exif.with_exif(frame, main)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
@@ -27,6 +27,7 @@ WHITE_LEVELS = {"32": 32767, "16": 16384, "int16": 65535}
 _SAMPLE_TYPES = {"32": "<f4", "16": "<f2", "int16": "<u2"}
 _TILE = 512
 _THUMBNAIL = 256
+_SMALLEST_FILE = 100_000  # bytes: RawTherapee takes nothing shorter for a RAW file
 _NEARLY = 0.998  # of the clip level: what fusing makes of a saturated pixel, after rounding
 
 _WIDTH, _HEIGHT, _BITS, _COMPRESSION, _PHOTOMETRIC = 256, 257, 258, 259, 262
@@ -61,6 +62,7 @@ def write_dng(
         children = [raw, _write_preview(preview, file)]
         main = _write_thumbnail(preview, file)
         main[_SUB_IFDS] = Kind.LONG, [_append(file, pack_directory(child, file.tell())) for child in children]
+    file.write(bytes(max(0, _SMALLEST_FILE - file.tell())))
     stops = math.log2(radiance.brightness)
     # darktable ignores the baseline exposure, but makes up for an exposure bias: that of the shortest exposure.
     directories, pointers = exif.pack_exif(radiance, file.tell(), {exif.EXPOSURE_BIAS: (Kind.SRATIONAL, -stops)})
@@ -78,7 +80,7 @@ def write_dng(
     file.seek(0, 2)
 
 
-def _append(file: BinaryIO, data: bytes) -> int:
+def _append(file: BinaryIO, data: bytes | bytearray) -> int:
     """Write `data`, keep the next offset even, and return where it starts."""
     offset = file.tell()
     if offset + len(data) > 2**32 - 2**26:
@@ -189,16 +191,17 @@ def _write_tiles(
     radiance: Radiance, file: BinaryIO, bits: str, workers: int, progress: Callable[[float], None]
 ) -> dict[int, Field]:
     """Floats go in deflated tiles with a predictor, the only form that all their readers share."""
-    # Sides are multiples of 16, and LibRaw fails on a tile that is larger than the image.
-    height, width = (max(16, min(_TILE, side // 16 * 16)) for side in radiance.shape)
+    # Sides are multiples of 16, LibRaw fails on a tile larger than the image, and RawTherapee on a single tile.
+    height, width = (max(16, min(_TILE, side // 32 * 16)) for side in radiance.shape)
     distance = 2 if radiance.layout.period == 2 else 1
 
-    def encode(box: Box) -> bytes:
+    def encode(box: Box) -> bytes | bytearray:
         samples = _samples(radiance, box, bits)
         if box.shape != (height, width):
             padding = [(0, height - box.shape[0]), (0, width - box.shape[1]), (0, 0)]
             samples = np.pad(samples, padding[: samples.ndim])
-        return imagecodecs.deflate_encode(imagecodecs.floatpred_encode(samples, axis=1, dist=distance), level=1)
+        predicted: Any = imagecodecs.floatpred_encode(samples, axis=1, dist=distance)
+        return imagecodecs.deflate_encode(predicted, level=1)
 
     places = [
         (_append(file, tile), len(tile))

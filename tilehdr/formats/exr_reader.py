@@ -36,8 +36,7 @@ def open_stored(source: str) -> Iterator[list[Stored]]:
                 with Path(path).open("wb") as copy:
                     shutil.copyfileobj(file, copy)
         OpenImageIO.attribute("limits:imagesize_MB", 0)  # its limit guards whole-image reads
-        image = OpenImageIO.ImageInput.create("openexr")
-        image = OpenImageIO.ImageInput.open(path) if image.valid_file(path) else None
+        image = OpenImageIO.ImageInput.open(path)
         if image is None:
             raise damaged(source, OpenImageIO.geterror().strip()[-200:] or "its header cannot be read")
         stack.callback(image.close)

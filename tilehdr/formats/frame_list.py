@@ -60,11 +60,12 @@ def read_frame_list(source: str, warn: Warn) -> list[Entry]:
     if "exposure" in columns:
         index = columns["exposure"]
         unit = _heading(header[index])[1] or quantities.implied_unit(row[index] for _, row in rows if row[index:])
+    width = max(index for index, cell in enumerate(header) if cell) + 1
     entries = []
     for line, row in rows:
         cells = {column: row[index] for column, index in columns.items() if index < len(row) and row[index]}
         try:
-            if any(row[len(header) :]):
+            if any(row[width:]):
                 raise InputError("more cells than the header has. Put quotes round a value that holds a comma.")
             entries.append(_entry(sources.parent(source), cells, unit))
         except InputError as error:

@@ -72,9 +72,9 @@ class Directory:
         """A tag's values, with rationals divided out. Cameras write 0/0 for unknown, which reads as 0."""
         if code not in self.tags or self.tags[code][0] == Kind.ASCII:
             return []
-        parts, letter = tifffile.TIFF.DATA_FORMATS[self.tags[code][0]]
-        values = np.frombuffer(self.data(code), self.tiff.byteorder + letter).tolist()
-        if parts == "2":
+        form = tifffile.TIFF.DATA_FORMATS[self.tags[code][0]]
+        values = np.frombuffer(self.data(code), self.tiff.byteorder + form[1]).tolist()
+        if form[0] == "2":
             values = [top / bottom if bottom else 0.0 for top, bottom in zip(values[::2], values[1::2], strict=True)]
         return values if all(map(math.isfinite, values)) else []
 

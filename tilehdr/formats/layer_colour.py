@@ -60,6 +60,11 @@ def camera_of_profile(source: str, profile: bytes) -> Camera:
     return _camera(xyz[:3].T.astype(float))
 
 
+def encoding_of_profile(source: str, profile: bytes) -> str:
+    camera_of_profile(source, profile)  # refuses what is no curve and matrix
+    return "linear" if np.allclose(curve("profile", profile), curve("linear"), atol=1e-3) else "profile"
+
+
 @lru_cache(4)
 def curve(encoding: str, profile: bytes = b"") -> np.ndarray:
     """Linear light from 0 to 1, for each of CODES values."""

@@ -151,9 +151,8 @@ def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
             indices = [raw.raw_color(top + y, left + x) for y in cell for x in cell]
         count = len(camera.channels)
         matrix = _matrix(raw, count)
-        balance = next(
-            (b[:count] for b in (raw.camera_whitebalance, raw.daylight_whitebalance) if min(b[:count]) > 0), []
-        )
+        balances = raw.camera_whitebalance[:count], raw.daylight_whitebalance[:count]
+        balance: list[float] = next((gains for gains in balances if min(gains) > 0), [])
         tags = {"FocalLength": _stated(raw.other.focal_length), "Artist": raw.other.artist, "LensModel": raw.lens.model}
         camera = replace(
             camera,

@@ -10,6 +10,7 @@ from tilehdr.sensor.frame import Frame
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _EXR = b"v/1\x01"
+_RAW_MARKS = rb"II|MM|FUJIFILM|\0MRM|FOVb|....ftypcrx"
 _OTHER_FORMATS = {
     rb"\xff\xd8\xff": "a JPEG picture",
     rb"\x89PNG": "a PNG picture",
@@ -55,7 +56,9 @@ def recognise(source: str) -> list[Frame] | str:
         return frames
     if plain:
         return "TIFF"
-    raise InputError(
-        f"{source}: not a RAW file that LibRaw knows, nor a DNG, TIFF or EXR. If it is intact and from a new camera, "
-        "upgrade rawpy or convert it to DNG."
-    )
+    if re.match(_RAW_MARKS, start, re.DOTALL):
+        raise InputError(
+            f"{source}: a RAW file that is incomplete, or from a camera that LibRaw does not know. "
+            "Copy it again; if it is intact, upgrade rawpy or convert it to DNG."
+        )
+    raise NotAFrame(f"{source}: not a RAW file, nor a TIFF or EXR. Give the camera's RAW files.")

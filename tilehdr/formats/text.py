@@ -19,7 +19,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_QUOTED = re.compile(r"""'[^'\n]*'|#.*|"([^"\n]*)\"""")
+_ESCAPED = r'"(?:[^"\\\n]|\\["\\]|\\u[0-9a-fA-F]{4})*+"(?=[ \t]*(?:[,\]}#=.]|$))'  # as TOML asks
+_QUOTED = re.compile(rf"""'[^'\n]*'|#.*|{_ESCAPED}|("[^"\n]*")""", re.MULTILINE)
 
 
 def guess_encoding(data: bytes) -> str:
@@ -50,12 +51,7 @@ def read_text(source: str, fallback: str | None = None) -> str:
 
 def _keep_backslashes(match: re.Match[str]) -> str:
     """Make a Windows path in double quotes mean what was typed: "C:\\new\\table" holds no newline and no tab."""
-    text = match[1]
-    if text is None or "\\" not in re.sub(r"\\(\\|u[0-9a-fA-F]{4})", "", text):
-        return match[0]
-    if text.endswith("\\") and match.string[match.end() :].split("\n", 1)[0].count('"') % 2:
-        return match[0]  # an escaped quote
-    return '"' + text.replace("\\", "\\\\") + '"'
+    return match[1].replace("\\", "\\\\") if match[1] else match[0]
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:

@@ -10,9 +10,9 @@ from tilehdr.errors import InputError
 from tilehdr.formats import dng_tags as dng
 from tilehdr.formats import exif, limits
 from tilehdr.formats.ifd import Directory
-from tilehdr.formats.sources import damaged, is_url, reading
+from tilehdr.formats.sources import damaged, reading
 from tilehdr.formats.stored import Stored
-from tilehdr.formats.tiff_windows import check_page, full_images, is_plain, open_tiff, page_windows
+from tilehdr.formats.tiff_windows import access, check_page, full_images, open_tiff, page_windows
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
 
@@ -55,8 +55,7 @@ def _stored(source: str, page: Any, index: int) -> Stored:
     check_page(source, page)
     tags = Directory(page.parent, page.offset)
     layout = _layout(source, page, tags)
-    in_place = is_plain(page) and (page.is_tiled or not is_url(source))
-    windowed = in_place or page.nbytes > limits.WHOLE_BYTES
+    windowed, banded = access(source, page, limits.WHOLE_BYTES)
     frame = Frame(
         source,
         (page.imagelength, page.imagewidth),
@@ -65,7 +64,7 @@ def _stored(source: str, page: Any, index: int) -> Stored:
         windowed,
         page=index,
         dtype=page.dtype.name,
-        banded=windowed and not in_place and not page.is_tiled,
+        banded=banded,
     )
     colours = 3 if layout.planes == 3 else 1
     position = None

@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ import tifffile
 
 from tilehdr.box import Box
 from tilehdr.errors import InputError
-from tilehdr.formats import limits
-from tilehdr.formats.sources import damaged, open_source, reading
+from tilehdr.formats import limits, strips
+from tilehdr.formats.sources import damaged, is_url, open_source, reading
 from tilehdr.formats.windows import Windows
 
 # Without a handler, Python prints tifffile's remarks on odd tags.
@@ -22,6 +22,7 @@ logging.getLogger("tifffile").addHandler(logging.NullHandler())
 # The most that each compression can shrink data. The rest have no such bound, and get one that real images stay below.
 _BEST_RATIO = {1: 1, 5: 2800, 7: 600, 8: 1040, 32773: 65, 32946: 1040}
 _OTHER_RATIO = 50_000
+_LARGE_STRIP = 2**24  # bytes, from which a strip is decoded a few rows at a time
 
 
 @contextmanager
@@ -35,9 +36,10 @@ def open_tiff(source: str) -> Iterator[tifffile.TiffFile]:
 
 def full_images(tiff: tifffile.TiffFile) -> Iterator[Any]:
     """Every image that is no preview, reduced copy or mask, nested ones too."""
+    top: Any
     for _, top in zip(range(2 * limits.MAX_FRAMES), tiff.pages, strict=False):
-        for page in (top, *(getattr(top, "pages", None) or ())):
-            if not page.keyframe.subfiletype & ~2:  # 2 marks a page of several
+        for page in (top, *(top.pages or ())):
+            if not page.subfiletype & ~2:  # 2 marks a page of several
                 yield page
 
 
@@ -50,6 +52,23 @@ def _piece_shape(page: Any) -> tuple[int, int]:
     if page.is_tiled:
         return page.tilelength, page.tilewidth
     return min(page.rowsperstrip, page.imagelength), page.imagewidth
+
+
+def _piece_bytes(page: Any) -> int:
+    rows, columns = _piece_shape(page)
+    return rows * columns * page.shaped[-1] * page.dtype.itemsize
+
+
+def _can_stream(page: Any) -> bool:
+    return not page.is_tiled and page.compression in strips.DECODERS and page.bitspersample != 24
+
+
+def access(source: str, page: Any, whole_bytes: int) -> tuple[bool, bool]:
+    """Whether to read an image by windows, and whether those should be bands. Up to `whole_bytes`, decode it once."""
+    if is_plain(page) and (page.is_tiled or not is_url(source)):
+        return True, False
+    windowed = page.nbytes > whole_bytes and (_can_stream(page) or _piece_bytes(page) <= limits.WHOLE_BYTES)
+    return windowed, windowed and not page.is_tiled
 
 
 def check_page(source: str, page: Any) -> None:
@@ -72,8 +91,8 @@ def check_page(source: str, page: Any) -> None:
     claimed = height * width * page.samplesperpixel * page.bitspersample // 8
     if claimed > min(size, sum(counts)) * _BEST_RATIO.get(page.compression, _OTHER_RATIO):
         raise damaged(source, f"its header claims {width}×{height} pixels, more than {size:,} bytes can hold")
-    if page.is_tiled and rows * columns * page.shaped[-1] * page.dtype.itemsize > limits.MAX_PIECE_BYTES:
-        raise InputError(f"{source}: tiles of {columns}×{rows} pixels are too large. Save it with smaller tiles.")
+    if _piece_bytes(page) > limits.MAX_PIECE_BYTES and not _can_stream(page):
+        raise InputError(f"{source}: pieces of {columns}×{rows} pixels are too large. Save it in tiles of 512×512.")
 
 
 def page_windows(source: str, page: Any) -> Windows:
@@ -89,8 +108,9 @@ class _Pieces:
         self.source, self.page = source, page
         self.rows, self.columns = _piece_shape(page)
         self.planes, self.samples = page.shaped[0], page.shaped[-1]
-        self.lock = threading.Lock()
-        self.decoded = lru_cache(self.planes)(self._decode)  # successive bands share a strip
+        self.lock = threading.RLock()
+        self.streams: dict[int, strips.StripStream] = {}
+        self.last: dict[int, tuple[int, np.ndarray]] = {}  # for each plane: successive bands share a strip
         with reading(source):
             self.decoder = page.decode  # made now, because making it is not thread-safe
 
@@ -106,16 +126,30 @@ class _Pieces:
                     target = window[part.relative_to(box).slices]
                     for plane in range(self.planes):
                         samples = target[..., plane * self.samples : (plane + 1) * self.samples]
-                        self._fill(samples, (plane * down + row) * across + column, part.relative_to(piece))
+                        self._fill(samples, plane, (plane * down + row) * across + column, part.relative_to(piece))
         return window if page.samplesperpixel > 1 else window[..., 0]
 
-    def _fill(self, target: np.ndarray, index: int, part: Box) -> None:
+    def _fill(self, target: np.ndarray, plane: int, index: int, part: Box) -> None:
         if not self.page.databytecounts[index]:  # a sparse file leaves empty tiles out
             target[...] = 0
         elif is_plain(self.page):
             self._fill_plain(target, index, part)
+        elif _can_stream(self.page) and _piece_bytes(self.page) > _LARGE_STRIP:
+            with self.lock:
+                if index not in self.streams:
+                    self.streams[index] = strips.StripStream(
+                        self.page, partial(_piece_data, self.page, self.lock, index)
+                    )
+                self.streams[index].fill(target, part)
+                if part.bottom == self.rows:
+                    del self.streams[index]
         else:
-            target[...] = self.decoded(index)[part.slices]
+            known, piece = self.last.get(plane, (-1, target))
+            if known != index:
+                data = _piece_data(self.page, self.lock, index, 0, self.page.databytecounts[index])
+                piece = self.decoder(data, index, jpegtables=self.page.jpegtables)[0][0]
+                self.last[plane] = index, piece
+            target[...] = piece[part.slices]
 
     def _fill_plain(self, target: np.ndarray, index: int, part: Box) -> None:
         stored = self.page.dtype.newbyteorder(self.page.parent.byteorder)
@@ -143,11 +177,8 @@ class _Pieces:
             if file.readinto(array.data.cast("B")) < array.nbytes:
                 raise damaged(self.source, "it is truncated")
 
-    def _bytes(self, offset: int, count: int) -> bytes:
-        with self.lock:
-            self.page.parent.filehandle.seek(offset)
-            return self.page.parent.filehandle.read(count)
 
-    def _decode(self, index: int) -> np.ndarray:
-        data = self._bytes(self.page.dataoffsets[index], self.page.databytecounts[index])
-        return self.decoder(data, index, jpegtables=self.page.jpegtables)[0][0]
+def _piece_data(page: Any, lock: Any, index: int, offset: int, count: int) -> bytes:
+    with lock:
+        page.parent.filehandle.seek(page.dataoffsets[index] + offset)
+        return page.parent.filehandle.read(max(0, min(count, page.databytecounts[index] - offset)))

@@ -23,8 +23,8 @@ class Windows:
         return len(self.shape)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        key = () if key is Ellipsis else key if isinstance(key, tuple) else (key,)
-        rows, columns, *channels = *key, *[slice(None)] * (2 - len(key))
+        axes = [] if key is Ellipsis else list(key) if isinstance(key, tuple) else [key]
+        rows, columns, *channels = axes + [slice(None)] * (2 - len(axes))
         top, bottom, down = rows.indices(self.shape[0])
         left, right, across = columns.indices(self.shape[1])
         box = Box(top, left, max(top, bottom), max(left, right))
