@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from tilehdr.align.flow import residual_flow
-from tilehdr.align.highlights import mend_highlights
+from tilehdr.align.highlights import vet_highlights
 from tilehdr.align.homography import Edges, corners, positions_of, project, refine, translation
 from tilehdr.align.matching import Matcher
 from tilehdr.align.motion import Motion
@@ -21,8 +21,7 @@ from tilehdr.sensor.stabiliser import Curve, Trust
 BLOCK = 512  # plane pixels. Fixed, so that the flow never depends on the schedule.
 _MARGIN = 40  # the context that a block's flow has
 _SLACK = 12  # for the correction of the global motion within a block
-# The confidence in a shorter frame's pixel, by its Trust. Beyond the frame's edge its mirror image is a fair hint.
-_PRIOR = np.array([0.2, 0.3, 1, 1], np.float32)
+_SAME = 1.1  # exposures closer than this ratio count as equal
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,14 @@ class _View(NamedTuple):
 
     def within(self, box: Box) -> np.ndarray:
         return self.light[(slice(None), *box.relative_to(self.box).slices)]
+
+    def outlasts(self, other: "_View") -> bool:
+        """Whether this frame clips at a higher level."""
+        return bool(self.curve.clip.mean() > _SAME * other.curve.clip.mean())
+
+    def filled_from(self, shorter: "_View") -> "_View":
+        clip = self.curve.clip[:, None, None]
+        return shorter._replace(light=np.where(self.light < clip, self.light, np.maximum(shorter.light, clip)))
 
 
 def align_block(
@@ -71,20 +78,26 @@ def align_block(
     area = box.grow(_MARGIN).intersect(extent(bracket))
     reference = filled = read(bracket.reference, area)
     keep(bracket.reference, reference)
-    for index in bracket.outwards():
-        if not alignment.enabled:
+    if not alignment.enabled:
+        for index in bracket.outwards():
             keep(index, read(index, area))
-        elif motions[index].found:
-            seed = motions[index].flow_in(area, bracket.plane_shape)
-            source = read(index, _window(motions[index], area, seed))
-            # A shorter frame is matched to the reference with its highlights filled from the frames between them.
-            shorter = source.curve.clip.mean() > 1.1 * filled.curve.clip.mean()
-            target = filled if shorter else reference
-            positions, trust = _follow(target, source, box, motions[index], seed, bracket, alignment)
-            warped = _View(_resampled(source, area, positions, bracket), source.curve, area)
-            if shorter:
-                filled = _fill(filled, warped, trust)
-            keep(index, warped, trust)
+        return stack
+
+    found = [index for index in bracket.outwards() if motions[index].found]
+    shortest = min((bracket.responses[index].exposure for index in found), default=0)
+    for index in found:
+        seed = motions[index].flow_in(area, bracket.plane_shape)
+        source = read(index, _window(motions[index], area, seed))
+        # A shorter frame is matched to the reference with its highlights filled from the frames between them.
+        target = filled if source.outlasts(filled) else reference
+        positions, trust = _follow(target, source, box, motions[index], seed, bracket, alignment)
+        warped = _View(_resampled(source, area, positions, bracket), source.curve, area)
+        last = bracket.responses[index].exposure < _SAME * shortest
+        if source.outlasts(reference):
+            vet_highlights(reference.light, reference.curve, warped.light, warped.curve, trust, last)
+        if source.outlasts(filled) and not last:
+            filled = filled.filled_from(warped)
+        keep(index, warped, trust)
     return stack
 
 
@@ -136,15 +149,3 @@ def _resampled(source: _View, area: Box, positions: np.ndarray | None, bracket: 
     if positions is None:
         return np.ascontiguousarray(source.within(area))
     return warp(source.light, bracket.layout, source.curve, positions)
-
-
-def _fill(target: _View, warped: _View, trust: np.ndarray) -> _View:
-    """Fill what `target` clips from a shorter frame, first mending that frame, and its trust, where it is in doubt."""
-    clip = target.curve.clip[:, None, None]
-    clipped = target.light >= clip
-    if not clipped.any():
-        return _View(target.light, warped.curve, target.box)
-    if trust.min() < Trust.WARPED:
-        np.copyto(warped.light, target.light, where=np.isnan(warped.light))
-        trust[mend_highlights(target.light, target.curve, warped.light, warped.curve, _PRIOR[trust])] = Trust.DOUBTFUL
-    return _View(np.where(clipped, np.maximum(warped.light, clip), target.light), warped.curve, target.box)

@@ -8,8 +8,10 @@ import cv2
 import numpy as np
 
 from tilehdr.jit import kernel
-from tilehdr.sensor.stabiliser import Curve
+from tilehdr.sensor.stabiliser import Curve, Trust
 
+# The confidence that a pixel's motion earns, by its Trust. Beyond a frame's edge its mirror image is a fair hint.
+_PRIOR = np.array([0.2, 0.3, 1, 1], np.float32)
 _TOLERANCE = 0.09  # the relative difference between the frames at which confidence is a half
 _SURE = 0.8  # from this confidence up the shorter frame is used as it is
 _SIMILAR = 0.05  # the difference in the reference, over its clip level, at which a donor counts a quarter
@@ -25,15 +27,43 @@ def _spiral(count: int, reach: float) -> np.ndarray:
 DONORS = _spiral(64, 24)
 
 
-def mend_highlights(
-    reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve, prior: np.ndarray
-) -> np.ndarray:
-    """Mend the shorter frame `warped` in place, and return where. `prior` is the confidence that its motion earns."""
+def vet_highlights(
+    reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve, trust: np.ndarray, last: bool
+) -> None:
+    """Correct a shorter frame, and its trust, where the reference is clipped and so cannot overrule it.
+
+    What is in doubt is left to the still shorter frames; the `last` of them has it mended.
+    """
+    clipped = (reference >= own.clip[:, None, None]).any(axis=0)
+    if not clipped.any():
+        return
+    if trust.min() < Trust.WARPED:
+        np.copyto(warped, reference, where=np.isnan(warped))
+        confidence = _PRIOR[trust] * _agreement(reference, own, warped, other)
+        if last:
+            wanted = clipped & (confidence < _SURE)
+            _mend(reference, own, warped, confidence, wanted)
+            trust[wanted] = Trust.DOUBTFUL
+        else:
+            trust[clipped & (confidence < 0.5)] = Trust.NONE
+    if not last and trust.max() < Trust.EXACT:
+        # Interpolation beside clipped samples falls short, and would pass for a measurement.
+        for plane, clip in zip(warped, other.clip, strict=True):
+            saturated = (plane >= clip).view(np.uint8)
+            trust[clipped & (cv2.dilate(saturated, np.ones((3, 3), np.uint8)) > saturated)] = Trust.NONE
+
+
+def _agreement(reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve) -> np.ndarray:
+    """From 1 down to 0: how well a shorter frame fits what the reference saw, or knows to be above its clip level."""
     excess = np.empty(reference.shape[1:], np.float32)
     _excess(reference, warped, own.clip, own.gain + other.gain, own.floor + other.floor, excess)
-    confidence = prior / (1 + np.maximum(cv2.GaussianBlur(excess, (5, 5), 0), 0) / np.float32(_TOLERANCE**2))
+    excess = cv2.GaussianBlur(cv2.patchNaNs(excess, 0), (5, 5), 0)
+    return 1 / (1 + np.maximum(excess, 0) / np.float32(_TOLERANCE**2))
+
+
+def _mend(reference: np.ndarray, own: Curve, warped: np.ndarray, confidence: np.ndarray, wanted: np.ndarray) -> None:
+    """Blend the `wanted` pixels of `warped` with what they borrow, as far as confidence in them is lacking."""
     cut = np.minimum(reference / own.clip[:, None, None], 1)
-    wanted = (confidence < _SURE) & (cut >= 1).any(axis=0)
     # Pixels at the rim of a clipped area are barely above the clip level: tell them from those deep inside.
     depth = cv2.blur(cut.mean(axis=0), (5, 5))
     rows, columns = np.nonzero(wanted)
@@ -41,7 +71,6 @@ def mend_highlights(
     _borrow(cut, depth, warped, own.clip, confidence, rows.copy(), columns.copy(), DONORS, guess)
     floor = np.where(cut[:, wanted] >= 1, own.clip[:, None], -np.inf)
     warped[:, wanted] = guess.T + (np.maximum(warped[:, wanted], floor) - guess.T) * confidence[wanted]
-    return wanted
 
 
 @kernel

@@ -71,3 +71,9 @@ def to_bytes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndar
     soft = 40  # noise σ: below this the scale is linear
     levels = np.log1p((pair - low) / soft) * min(2 * soft, 255 / np.log1p((high - low + 1) / soft))
     return levels[0].astype(np.uint8), levels[1].astype(np.uint8)
+
+
+def halve(image: np.ndarray) -> np.ndarray:
+    """Half the size, scaled up so that the noise stays near 1."""
+    even = image[: image.shape[0] // 2 * 2, : image.shape[1] // 2 * 2]
+    return cv2.GaussianBlur(cv2.resize(even, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), (3, 3), 0.6) * 1.5

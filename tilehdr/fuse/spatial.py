@@ -14,12 +14,12 @@ from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.stabiliser import Curve, knee_of
 
-# The first pass thresholds each channel a little above its noise eigenvalues' edge, (1 + √(16 / K))². The second
-# is Wiener's filter on all colours together, with the first one's result for its covariances.
+# The first pass thresholds each channel near its noise eigenvalues' edge, (1 + √(16 / K))². Later ones are Wiener's
+# filter on all colours together, with the pass before as their pilot; a pilot can be rough.
 PRESETS = {
-    "fast": (Pass(4, 32, 3.8, 2, 1.0),),
-    "balanced": (Pass(4, 24, 4.2, 2, 1.0), Pass(3, 48, 1.3, 0, 0.005)),
-    "best": (Pass(2, 32, 3.8, 2, 1.0), Pass(2, 64, 1.3, 0, 0.005)),
+    "fast": (Pass(4, 16, 5.0, 2, 1.15),),
+    "balanced": (Pass(4, 8, 8.0, 2, 1.15), Pass(3, 48, 1.3, 0, 0.03)),
+    "best": (Pass(3, 16, 5.0, 2, 1.15), Pass(3, 48, 0.6, 0, 0.03), Pass(2, 64, 1.0, 0, 0.01)),
 }
 # The paper's rotation of R, G1, G2, B. It is orthonormal to four digits.
 _YUVW = np.array(
@@ -64,7 +64,7 @@ def denoise(
     pilot = noisy
     for index, step in enumerate(passes):
         target = Box.of(area.shape).grow(-REACH * (index + 1))
-        guide = pilot[0].reshape(area.shape)
+        guide = np.ascontiguousarray(pilot[0, :, :, 0])
         if index and len(rotation) in (3, 4):
             joint = filter_image(_interleave(noisy), _interleave(pilot), guide, noise, target, area[:2], step)
             pilot = joint[0].transpose(2, 0, 1)[: len(rotation), :, :, None]

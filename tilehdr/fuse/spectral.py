@@ -43,28 +43,65 @@ def multiply(left: Any, steps: tuple[int, int], right: Any, rows: int, depth: in
 
 
 @inlined
-def resolvent(matrix: Any, size: int, level: float, identity: Any, spare: Any) -> None:
+def resolvent(matrix: Any, size: int, level: float, identity: Any, panel: Any) -> None:
     """Replace a covariance C by R = θ(C + θI)⁻¹, which scales a component of variance λ by θ / (λ + θ).
 
-    The sweep operator inverts in place, and needs no pivoting on a positive definite matrix. It gives the negative
-    of the inverse, so it is run on the negative.
+    Gauss-Jordan elimination inverts in place, and needs no pivoting on a positive definite matrix. It takes four
+    columns at a time, since one at a time is bound by stores.
     """
     for row in range(size):
         for column in range(0, size, LANES):
-            scaled = load(matrix, row * size + column) * splat(np.float32(-1) / level)
-            store(matrix, row * size + column, scaled - load(identity, row * LARGEST + column))
-    for pivot in range(size):
-        scale = splat(np.float32(-1) / matrix[pivot * (size + 1)])
-        for column in range(0, size, LANES):
-            store(spare, column, load(matrix, pivot * size + column))
-        for column in range(0, size, LANES):
-            unit = load(identity, pivot * LARGEST + column)
-            others = splat(1) - unit
-            line = (load(spare, column) * others - unit) * scale
-            for row in range(size):
-                at = row * size + column
-                store(matrix, at, fma(splat(spare[row]), line, load(matrix, at) * others))
-            store(matrix, pivot * size + column, splat(0) - line)
+            at, unit = row * size + column, load(identity, row * LARGEST + column)
+            store(matrix, at, fma(load(matrix, at), splat(np.float32(1) / level), unit))
+    for first in range(0, size, 4):
+        for at in range(0, 4 * size, LANES):
+            store(panel, at, load(matrix, first * size + at))
+        for row in range(4):
+            _eliminate(panel, size, row, first + row, identity)
+        # A row has one vector or two. With one, both halves below are the same, and the compiler drops the second.
+        last = size - LANES
+        low, high = _other_columns(identity, first, 0), _other_columns(identity, first, last)
+        a, b, c, d = _panel_rows(panel, size, 0)
+        e, f, g, h = _panel_rows(panel, size, last)
+        for row in range(size):
+            line = advance(matrix, row * size)
+            p, q, r, s = splat(line[first]), splat(line[first + 1]), splat(line[first + 2]), splat(line[first + 3])
+            left = fma(s, d, fma(r, c, fma(q, b, fma(p, a, load(line, 0) * low))))
+            right = fma(s, h, fma(r, g, fma(q, f, fma(p, e, load(line, last) * high))))
+            store(line, 0, left)
+            store(line, last, right)
+        for at in range(0, 4 * size, LANES):
+            store(matrix, first * size + at, load(panel, at))
+
+
+@inlined
+def _eliminate(panel: Any, size: int, pivot_row: int, pivot: int, identity: Any) -> None:
+    """One step of Gauss-Jordan on four rows."""
+    factors = panel[pivot], panel[size + pivot], panel[2 * size + pivot], panel[3 * size + pivot]
+    scale = splat(np.float32(1) / panel[pivot_row * size + pivot])
+    for column in range(0, size, LANES):
+        unit = load(identity, pivot * LARGEST + column)
+        others = splat(1) - unit
+        line = fma(load(panel, pivot_row * size + column), others, unit) * scale
+        for row in range(4):
+            at = row * size + column
+            store(panel, at, line if row == pivot_row else fma(splat(-factors[row]), line, load(panel, at) * others))
+
+
+@inlined
+def _other_columns(identity: Any, first: int, column: int) -> Any:
+    """1 in each lane, but 0 in the four columns from `first`."""
+    mask = splat(1)
+    for row in range(first, first + 4):
+        mask = mask - load(identity, row * LARGEST + column)
+    return mask
+
+
+@inlined
+def _panel_rows(panel: Any, size: int, column: int) -> Any:
+    """One vector of each of the four rows, negated."""
+    zero, at = splat(0), advance(panel, column)
+    return zero - load(at, 0), zero - load(at, size), zero - load(at, 2 * size), zero - load(at, 3 * size)
 
 
 @inlined
