@@ -1,16 +1,15 @@
 """The functions of the public API."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from tilehdr.engine.observer import Observer
+from tilehdr.engine.observer import Callback, Progress
 from tilehdr.jobs import bracket
 from tilehdr.jobs.result import Result
 from tilehdr.settings import Settings
 
 Location = str | os.PathLike[str]
-Progress = Callable[[str, float], None]
 
 
 def merge(
@@ -52,14 +51,4 @@ def merge(
     """
     outputs = [output] if isinstance(output, str | os.PathLike) else output or []
     settings = (settings or Settings()).changed(changes, "tilehdr.merge")
-    return bracket.merge(frames, [os.fspath(each) for each in outputs], settings, _Callback(progress), client)
-
-
-class _Callback(Observer):
-    def __init__(self, progress: Progress | None) -> None:
-        super().__init__()
-        self._progress = progress
-
-    def progress(self, stage: str, fraction: float, seconds_left: float | None) -> None:
-        if self._progress:
-            self._progress(stage, fraction)
+    return bracket.merge(frames, [os.fspath(each) for each in outputs], settings, Callback(progress), client)

@@ -7,7 +7,6 @@ from tilehdr.engine.calibrate import Survey, bracket_of
 from tilehdr.engine.grid import covered
 from tilehdr.engine.plan import CHUNK, Plan
 from tilehdr.engine.read import open_images
-from tilehdr.engine.threads import one_thread
 from tilehdr.store.work import WorkStore
 
 STACK = "stack"
@@ -24,7 +23,6 @@ def align_part(store: WorkStore, part: int) -> None:
     depth = len(plan.frames), plan.layout.planes + 1
     chunk = [min(CHUNK, side) for side in plan.plane_shape]
     stack = store.create(STACK, (*depth, *plan.plane_shape), (*depth, *chunk), np.uint16)
-    one_thread()
     with open_images(store) as images:
         for block in plan.blocks(BLOCK)[part].tiles(BLOCK):
             stack[:, :, *block.slices] = align_block(images, block, bracket, motions, alignment)

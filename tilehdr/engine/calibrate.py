@@ -7,7 +7,6 @@ import numpy as np
 from tilehdr.align.motion import Motion, estimate_motions
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.read import open_images, read_frames, read_overviews
-from tilehdr.engine.threads import one_thread
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.calibrate import calibrate
 from tilehdr.sensor.calibration import Calibration
@@ -57,7 +56,6 @@ def calibrate_part(store: WorkStore, part: int) -> list[str]:
         samples = [[layout.split(np.asarray(image[box.slices])) for box in boxes] for image in images]
 
     warnings: list[str] = []
-    one_thread()
     calibration = calibrate(frames, samples, overviews, warnings.append)
     reference = choose_reference(calibration.responses, overviews, samples, settings.reference)
     bracket = Bracket(layout, shape, calibration.responses, reference, settings.wrap)

@@ -95,8 +95,12 @@ class Cluster:
                             running.add(future)
                             future.add_done_callback(finished.put)
                     ready = _drain(finished)
-                    running.difference_update(ready)
-                    for outcome in self._client.gather(ready):
+                    outcomes = self._client.gather(ready)
+                    for future in ready:
+                        # At once: Dask redoes a part whose future is still held when its worker dies.
+                        running.remove(future)
+                        future.release()
+                    for outcome in outcomes:
                         done(outcome)
             finally:
                 for future in running:
@@ -130,8 +134,11 @@ class Cluster:
             yield
         except distributed.KilledWorker as error:
             raise TilehdrError(f"Workers keep dying in {error.task}. Give them more memory. {again}") from error
-        except (CancelledError, distributed.comm.CommClosedError, distributed.client.ClosedClientError) as error:
-            raise TilehdrError(f"The connection to the scheduler was lost. {again}") from error
+        except Exception as error:
+            lost = isinstance(error, CancelledError | distributed.comm.CommClosedError)
+            if lost or self._client.status != "running":
+                raise TilehdrError(f"The connection to the scheduler was lost. {again}") from error
+            raise
 
 
 def _drain(finished: SimpleQueue[distributed.Future]) -> list[distributed.Future]:

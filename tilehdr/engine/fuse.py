@@ -12,7 +12,6 @@ from tilehdr.engine.align import STACK
 from tilehdr.engine.calibrate import bracket_of
 from tilehdr.engine.grid import Grid, Span, covered, spans
 from tilehdr.engine.plan import CHUNK, Plan
-from tilehdr.engine.threads import one_thread
 from tilehdr.fuse.fusion import Fusion, fuse_tile
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.settings import PAPER, Settings
@@ -28,7 +27,6 @@ def fusion_of(settings: Settings) -> Fusion:
 def fuse_part(store: WorkStore, part: int) -> None:
     plan = Plan.of(store)
     region, layout = plan.regions[part], plan.layout
-    one_thread()
     light = fuse_region(store.array(STACK), region, bracket_of(store), fusion_of(plan.settings), plan)
     chunks = tuple(min(CHUNK * layout.period, side) for side in plan.shape)
     hdr = store.create(HDR, layout.image_shape(plan.shape), layout.image_shape(chunks), np.float32)

@@ -1,5 +1,9 @@
 """How a job speaks: the library prints nothing itself."""
 
+from collections.abc import Callable
+
+Progress = Callable[[str, float], None]
+
 
 class Observer:
     """Hears of a job's progress and keeps its warnings. Subclasses show them."""
@@ -24,3 +28,15 @@ class Observer:
 
     def progress(self, stage: str, fraction: float, seconds_left: float | None) -> None:
         """`fraction` of a stage is done; `seconds_left` is a guess for the whole job."""
+
+
+class Callback(Observer):
+    """Passes progress on to a function of the API's caller, if there is one."""
+
+    def __init__(self, progress: Progress | None) -> None:
+        super().__init__()
+        self._progress = progress
+
+    def progress(self, stage: str, fraction: float, seconds_left: float | None) -> None:
+        if self._progress:
+            self._progress(stage, fraction)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from tilehdr.engine.threads import one_thread
 from tilehdr.errors import ResourceError
 from tilehdr.store.faults import DamagedError, is_disk_full, patiently
 from tilehdr.store.work import WorkStore
@@ -34,7 +35,8 @@ class Outcome:
 def attempt(run: Part, store: WorkStore, index: int) -> Outcome:
     """Run one part, waiting out passing errors of storage."""
     try:
-        warnings = patiently(run, store, index)
+        with one_thread:
+            warnings = patiently(run, store, index)
     except DamagedError as error:
         return Outcome(damage=str(error))
     except Exception as error:

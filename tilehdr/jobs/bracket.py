@@ -46,8 +46,10 @@ def merge_frames(
     plan, store = make_plan(frames, outputs, settings, executor.capacity, files=not images, shared=executor.is_remote)
     store.held.update(enumerate(images))
     with working(store, keep=settings.keep_work, resumable=not images):
-        _start(plan, store, observer)
-        executor.check(store, [*(frame.source for frame in plan.frames if not images), *_folders(plan.targets)])
+        _announce(plan, store, observer)
+        places = [*(frame.source for frame in plan.frames if not images), *_folders(plan.targets)]
+        store.start(JOB, plan, plan.targets, settings.keep_work)
+        executor.check(store, places)
         seconds = run_stages(stages(store), store, executor, observer)
         return result_of(store, seconds, observer)
 
@@ -60,7 +62,8 @@ def plan_only(source: Any, outputs: Sequence[str], settings: Settings, observer:
     capacity = local_capacity(replace(settings, workers=settings.workers or 1))
     plan, store = make_plan(frames, outputs, settings, capacity, files=True, shared=True)
     with working(store, keep=True):
-        _start(plan, store, observer)
+        _announce(plan, store, observer)
+        store.start(JOB, plan, plan.targets, settings.keep_work)
     return store
 
 
@@ -106,9 +109,8 @@ def _folders(targets: Sequence[str]) -> list[str]:
     return sorted(map(str, folders))
 
 
-def _start(plan: Plan, store: WorkStore, observer: Observer) -> None:
+def _announce(plan: Plan, store: WorkStore, observer: Observer) -> None:
     check_plan(plan, store, observer)
     observer.note(describe_plan(plan, store))
     if store.reread("label", Label):
         observer.note("Continuing where an earlier run stopped.")
-    store.start(JOB, plan, plan.targets, plan.settings.keep_work)

@@ -47,7 +47,7 @@ def make_plan(
     stamps = tuple(patiently(stamp, frame.source) if files else None for frame in frames)
     # Nothing tells whether a lazy array still holds what it did, so work on arrays is never continued.
     name = fingerprint(frames, stamps, settings) if files else uuid.uuid4().hex[:16]
-    location = store_location(_work_folder(settings, outputs, shared), name)
+    location = store_location(work_folder(settings, outputs, shared), name)
 
     area = area_to_merge(frames[0], settings.crop_box)
     demand = Demand(frames, settings, outputs, area, halo(fusion_of(settings)))
@@ -94,7 +94,7 @@ def describe_plan(plan: Plan, store: WorkStore) -> str:
     )
 
 
-def _work_folder(settings: Settings, outputs: Sequence[str], shared: bool) -> str:
+def work_folder(settings: Settings, outputs: Sequence[str], shared: bool) -> str:
     """Beside the output, since the system's temporary folder is often small, or in memory, or wiped at a restart."""
     if settings.work_dir:
         return settle(settings.work_dir)

@@ -1,0 +1,179 @@
+"""Inputs, work and outputs on a real S3 server."""
+
+import logging
+import os
+import subprocess
+import sys
+import uuid
+
+import fsspec
+import numpy as np
+import pytest
+from moto.server import ThreadedMotoServer
+
+import tilehdr
+from tests.support.cluster import ROOT, SECRET, Processes, free_port, s3_environment, wait_until
+from tests.support.jobs import STAGES, STRIP, Bracket, at, command, command_json, light_in
+from tilehdr.formats.dng_reader import open_merged
+from tilehdr.store import faults
+
+
+@pytest.fixture(scope="module")
+def bracket(tmp_path_factory):
+    return Bracket(tmp_path_factory.mktemp("frames"), (66, 1100))
+
+
+class Bucket:
+    """A server on loopback, which can fail and come back with its content."""
+
+    def __init__(self, port):
+        self.port, self.url = port, f"s3://test-{uuid.uuid4().hex}"
+        self.start()
+        self.files = fsspec.filesystem("s3", use_listings_cache=False)
+        self.files.mkdir(self.url)
+
+    def start(self):
+        self.server = ThreadedMotoServer(ip_address="127.0.0.1", port=self.port, verbose=False)
+        self.server.start()
+
+    def stop(self):
+        self.server.stop()
+
+    def names(self):
+        return sorted(name.split("/", 1)[1] for name in self.files.find(self.url))
+
+
+@pytest.fixture
+def bucket(bracket, tmp_path, monkeypatch):
+    port = free_port()
+    for name, value in s3_environment("127.0.0.1", port, tmp_path).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.delenv("AWS_PROFILE", raising=False)
+    monkeypatch.setattr(logging.getLogger("werkzeug"), "disabled", True)
+    s3 = fsspec.get_filesystem_class("s3")
+    s3.clear_instance_cache()
+    bucket = Bucket(port)
+    bucket.files.put(bracket.paths, f"{bucket.url}/in/")
+    yield bucket
+    bucket.stop()
+    s3.clear_instance_cache()
+
+
+def test_a_job_array_runs_wholly_on_s3_and_stores_no_secret(bracket, bucket):
+    work, inputs = f"{bucket.url}/work", bucket.names()
+    outputs = ("-o", f"{bucket.url}/out.zarr", "--report", f"{bucket.url}/report.html")
+    said = str(command_json("merge", f"{bucket.url}/in/*.dng", *outputs, "--work-dir", work, "--plan-only"))
+    for stage in STAGES:
+        said += command("part", work, stage, 0, "--of", 1, "--verbose").output
+    assert not any(stage["missing"] for stage in command_json("status", work)["stages"]), said
+    everything = b"".join(bucket.files.cat(bucket.url, recursive=True, on_error="omit").values()) + said.encode()
+    assert b"tilehdr" in everything and SECRET.encode() not in everything and b"made-up" not in everything
+    command_json("finish", work)
+    np.testing.assert_array_equal(light_in(f"{bucket.url}/out.zarr"), bracket.light)
+    assert [name for name in bucket.names() if not name.startswith("out.zarr/")] == [*inputs, "report.html"]
+
+
+@pytest.mark.parametrize("stage", ["read", "fuse", "export"])
+def test_a_store_that_fails_for_a_while_is_waited_for(bracket, bucket, stage, monkeypatch):
+    failures = []
+
+    def return_at_the_second_failure(error, is_passing=faults.is_passing):
+        failures.append(error)
+        if len(failures) == 2:
+            bucket.start()
+        return is_passing(error)
+
+    monkeypatch.setattr(faults, "is_passing", return_at_the_second_failure)
+    output, work = f"{bucket.url}/out.zarr", f"{bucket.url}/work"
+    result = tilehdr.merge(f"{bucket.url}/in/*.dng", output, work_dir=work, progress=at(stage, 0, bucket.stop))
+    assert len(failures) >= 2 and result.warnings == ()
+    np.testing.assert_array_equal(light_in(output), bracket.light)
+
+
+def test_an_output_on_s3_is_kept_without_overwrite(bracket, bucket):
+    bucket.files.pipe(f"{bucket.url}/out.jpg", b"mine")
+    assert command("merge", *bracket.paths, "-o", f"{bucket.url}/out.jpg").exit_code == 2
+    assert bucket.files.cat(f"{bucket.url}/out.jpg") == b"mine"
+
+
+def test_a_bucket_that_does_not_exist_is_one_message(bracket, bucket, tmp_path):
+    result = command("merge", *bracket.paths, "-o", tmp_path / "a.jpg", "--work-dir", "s3://no-such-bucket/work")
+    assert result.exit_code == 2 and "s3://no-such-bucket/work" in result.stderr.splitlines()[-1]
+
+
+def test_a_password_in_a_url_is_refused_and_not_repeated(bracket, bucket, tmp_path):
+    work = bucket.url.replace("://", f"://user:{SECRET}@")
+    result = command("merge", *bracket.paths, "-o", tmp_path / "a.jpg", "--work-dir", work)
+    assert result.exit_code == 2 and "holds a password" in result.stderr and SECRET not in result.output
+
+
+HUB = "10.77.0.1"
+
+
+@pytest.fixture
+def hosts(program):
+    """A hub and two hosts, each a network namespace, joined by a bridge and to nothing else."""
+    ip = program("ip")
+    hub, *others = names = [f"tilehdr-{os.getpid()}-{role}" for role in ("hub", "a", "b")]
+    if subprocess.run([ip, "netns", "add", hub], capture_output=True).returncode:
+        pytest.skip("needs the right to make network namespaces")
+    steps = [f"-n {hub} link add bridge0 type bridge", f"-n {hub} address add {HUB}/24 dev bridge0"]
+    steps += [f"-n {hub} link set bridge0 up", f"-n {hub} link set lo up"]
+    for number, name in enumerate(others, 2):
+        steps += [f"netns add {name}", f"-n {hub} link add cable{number} type veth peer name eth0 netns {name}"]
+        steps += [f"-n {hub} link set cable{number} master bridge0 up", f"-n {name} link set lo up"]
+        steps += [f"-n {name} address add 10.77.0.{number}/24 dev eth0", f"-n {name} link set eth0 up"]
+    try:
+        for step in steps:
+            subprocess.run([ip, *step.split()], check=True)
+        yield [(ip, "netns", "exec", name) for name in names]
+    finally:
+        for name in names:
+            subprocess.run([ip, "netns", "delete", name], capture_output=True)
+
+
+CLIENT = """
+import fsspec, subprocess, sys, threading, tilehdr
+from distributed import Client
+from tests.support.jobs import at
+
+frames, address, output = sys.argv[1:]
+files = fsspec.filesystem("s3")
+files.mkdir("s3://test")
+files.put(f"{frames}/*.dng", "s3://test/in/")
+
+def cut_off():
+    subprocess.run("ip link set cable3 down".split(), check=True)
+    threading.Timer(3, subprocess.run, ["ip link set cable3 up".split()]).start()
+
+with Client(address) as client:
+    client.wait_for_workers(2, 90)
+    client.get_task_stream()
+    settings = {"work_dir": "s3://test/work", "client": client, "progress": at("fuse", 0.1, cut_off), "depth": "float"}
+    print(tilehdr.merge("s3://test/in/*.dng", "s3://test/out.dng", **settings).seconds["fuse"])
+    print(*sorted(task["worker"].split(":")[1] for task in client.get_task_stream() if "fuse" in task["key"][0]))
+files.get("s3://test/out.dng", output)
+print(len(files.find("s3://test/work")))
+"""
+
+
+def test_workers_on_other_hosts_share_nothing_but_s3_and_one_is_cut_off_and_back(hosts, tmp_path):
+    strip = Bracket(tmp_path / "frames", STRIP)
+    hub, *others = hosts
+    with Processes(tmp_path, s3_environment(HUB, 9000, tmp_path)) as processes:
+        processes.start(*hub, sys.executable, "-m", "moto.server", "--host", HUB, "--port", 9000)
+        processes.scheduler(host=HUB, prefix=hub)
+        for number, host in enumerate(others, 2):
+            processes.worker(host=f"10.77.0.{number}", prefix=host)
+        wait_until(lambda: f"Running on http://{HUB}" in processes.logs())
+        client = [*hub, sys.executable, "-c", CLIENT, tmp_path / "frames", processes.address, tmp_path / "far.dng"]
+        variables = {**os.environ, **processes.environment}
+        run = subprocess.run(client, env=variables, cwd=ROOT, capture_output=True, text=True, timeout=200)
+        assert run.returncode == 0, run.stderr
+        assert SECRET not in processes.logs()
+    seconds, fused_by, left = run.stdout.splitlines()
+    assert float(seconds) > 3, "the cut did not hold a part up"
+    assert len(fused_by.split()) == 7 and set(fused_by.split()) == {"//10.77.0.2", "//10.77.0.3"} and left == "0"
+    tilehdr.merge(strip.paths, tmp_path / "near.dng", depth="float")
+    far, near = (open_merged(str(tmp_path / name)).pixels[...] for name in ("far.dng", "near.dng"))
+    np.testing.assert_array_equal(far, near)
