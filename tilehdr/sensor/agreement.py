@@ -1,36 +1,69 @@
 """How two views of the same light relate: a line through pairs of cells, robust to motion and noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
+from tilehdr.sensor.noise_curve import NoiseCurve
 from tilehdr.sensor.response import Response
 
-MOST_CELLS = 12_000
-REGIONS = 6  # along each side. Errors are judged between regions, since those of motion are not independent.
+MOST_CELLS = 8000
 LEAST_CELLS = 24
+REGIONS = 6  # along each side. Errors are judged between regions, since those of motion are not independent.
+SIGNIFICANT = 3.5  # standard errors
+USELESS = 0.03  # the relative standard error of a slope from which the cells cannot tell
 MISMATCH = 0.005  # between two cells that agree, beyond their noise
-SLIP = 0.05  # of a cell, the misalignment allowed for
-OUTLIER = 4.0  # σ
+SLIP = 0.1  # the share of the contrast around a cell that misalignment may add to it
+OUTLIER, CLUSTER = 5.0, 4.0  # σ at which a cell, and a neighbourhood, lose all weight
+
+
+class View(NamedTuple):
+    signal: np.ndarray  # (y, x), above black
+    noise: NoiseCurve  # of one cell
 
 
 @dataclass(frozen=True)
 class Cells:
-    """A frame in coarse cells, (plane, y, x), above black. NaN where any plane is clipped or missing."""
+    """A frame in coarse cells."""
 
-    signal: np.ndarray
-    variance: np.ndarray
+    signal: np.ndarray  # (plane, y, x), above black. NaN where it is cut off or missing.
+    response: Response
+    pixels: int  # in a cell
+
+    def view(self, planes: Sequence[int] | None = None) -> View:
+        """The mean of some planes, or of all."""
+        chosen = list(planes or range(len(self.signal)))
+        share = self.response.grain[1] / (self.pixels * len(chosen))
+        gain, read_variance = np.array([self.response.gain, self.response.read_variance])[:, chosen].mean(axis=1)
+        return View(self.signal[chosen].mean(axis=0), NoiseCurve(share * gain, share * read_variance))
 
 
-@dataclass(frozen=True)
-class Line:
-    """dim = slope · bright + offset, with standard errors. That of the slope is relative."""
+class Estimate(NamedTuple):
+    value: float
+    error: float  # standard
 
-    slope: float
-    offset: float
-    slope_error: float
-    offset_error: float
+    def differs(self, value: float, errors: float, least: float = 0.0) -> bool:
+        """Whether `value` lies more than so many standard errors away, and more than `least`."""
+        return abs(self.value - value) > max(errors * self.error, least)
+
+
+class Line(NamedTuple):
+    """dim = slope · bright + offset"""
+
+    slope: Estimate
+    offset: Estimate
+
+
+def pool(estimates: Sequence[Estimate]) -> Estimate:
+    """The mean by inverse variance. Its error grows where the estimates contradict each other."""
+    values, errors = np.array(estimates).T
+    weights = 1 / np.maximum(errors, 1e-9) ** 2
+    mean = float(np.average(values, weights=weights))
+    scatter = weights @ (values - mean) ** 2 / max(len(values) - 1, 1)
+    return Estimate(mean, float(np.sqrt(max(scatter, 1) / weights.sum())))
 
 
 def coarsening(overview: np.ndarray) -> int:
@@ -45,80 +78,106 @@ def average(plane: np.ndarray, side: int) -> np.ndarray:
     return cv2.resize(plane[: rows * side, : columns * side], (columns, rows), interpolation=cv2.INTER_AREA)
 
 
-def coarsen(overview: np.ndarray, response: Response, pixels: int) -> Cells:
-    """Average an overview, whose cells hold `pixels` each, until noise and misalignment matter little."""
+def coarsen(overview: np.ndarray, response: Response, pixels: int, homography: np.ndarray | None) -> Cells:
+    """Align an overview, whose cells hold `pixels` each, and average it until noise and misalignment matter little."""
     side = coarsening(overview)
-    black, clip, gain, read_variance = (
-        np.array(values, np.float32)[:, None, None]
-        for values in (response.black, response.clip, response.gain, response.read_variance)
-    )
-    # Sensors bend a little before they clip.
-    usable = (overview[1] < black + 0.95 * (clip - black)).all(axis=0)
-    signal = np.stack([average(plane, side) for plane in overview[0]]) - black
-    signal[:, average(usable.astype(np.float32), side) < 1 - 0.5 / side**2] = np.nan
-    variance = gain * np.maximum(signal, 0) + read_variance
+    levels = response.black, response.clip, response.gain, response.read_variance
+    black, clip, gain, read_variance = np.array(levels, np.float32)[..., None, None]
+    usable = overview[1] < black + 0.95 * (clip - black)  # Sensors bend a little before they clip.
+    planes = list(np.where(usable, overview[0], np.nan))
+    if homography is not None and not np.allclose(homography, np.eye(3)):
+        # Bilinear interpolation would blur one frame and not the other, which tilts the line between them.
+        size, flags = overview.shape[:1:-1], cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+        planes = [cv2.warpPerspective(plane, homography, size, flags=flags, borderValue=np.nan) for plane in planes]
+    signal = np.stack([average(plane, side) for plane in planes]) - black
     if response.floor is not None:
-        signal[:, (signal + black - response.floor < 2.5 * np.sqrt(variance)).any(axis=0)] = np.nan
-    return Cells(signal, variance * response.grain[1] / (pixels * side**2))
+        sigma = np.sqrt(gain * np.maximum(signal, 0) + read_variance)
+        signal[signal + black - response.floor < 2.5 * sigma] = np.nan
+    return Cells(signal, response, pixels * side**2)
 
 
-class Pairs:
-    """The cells that two (y, x) views share, each with the variance that their difference should have."""
-
-    def __init__(self, dim: Cells, bright: Cells) -> None:
-        first, second = dim.signal.mean(axis=0), bright.signal.mean(axis=0)
-        steps = [cv2.Sobel(second, -1, *order, ksize=1, borderType=cv2.BORDER_REPLICATE) for order in ((0, 1), (1, 0))]
-        slope = np.hypot(*steps) / 2
-        self.where = np.isfinite(first + slope + second)
-        self.dim, self.bright = first[self.where].astype(float), second[self.where].astype(float)
-        planes = len(dim.signal)
-        self.dim_variance = dim.variance.mean(axis=0)[self.where] / planes
-        self.bright_variance = bright.variance.mean(axis=0)[self.where] / planes
-        self.doubt = (MISMATCH * self.bright) ** 2 + (SLIP * slope[self.where]) ** 2
-        y, x = np.nonzero(self.where)
-        self.region = y * REGIONS // first.shape[0] * REGIONS + x * REGIONS // first.shape[1]
-
-    def fit(self, offset: bool) -> Line | None:
-        """The line, with an offset or through zero; None where the cells cannot tell."""
-        lit = self.bright > 5 * np.sqrt(self.bright_variance)
-        if np.count_nonzero(lit) < LEAST_CELLS:
+def fit_line(dim: View, bright: View, *, slope: float | None = None, offset: float | None = None) -> Line | None:
+    """Fit the terms that are not given. None where the cells cannot tell."""
+    pairs, free = _Pairs(dim, bright), np.array([slope is None, offset is None])
+    line = pairs.first_guess(slope, offset)
+    if line is None:
+        return None
+    for _ in range(10):
+        residual, level, weight = pairs.weigh(*line)
+        ones = np.ones_like(level)
+        # Against the level and not the bright view itself, whose noise would flatten the line.
+        probes = np.stack([level, ones])[free] * weight
+        moments = probes @ np.stack([pairs.bright, ones])[free].T
+        if not np.linalg.det(moments) > 1e-9 * abs(np.prod(np.diag(moments))):
             return None
-        line = self._first_guess(lit, offset)
-        terms = 2 if offset else 1
-        design = np.stack([self.bright, np.ones_like(self.bright)])[:terms]
-        for _ in range(8):
-            residual, weight = self.weigh(*line)
-            # The sum of the two is independent of their difference, so that noise does not flatten the line.
-            probe = np.stack([self.bright + self.dim, np.ones_like(self.bright)])[:terms] * weight
-            moments = probe @ design.T
-            if not abs(np.linalg.det(moments)) > 1e-9 * abs(np.prod(np.diag(moments))):
-                return None
-            line[:terms] += np.linalg.solve(moments, probe @ residual)
-        if line[0] <= 0 or self.regions_used(weight) < 3:
+        step = np.linalg.solve(moments, probes @ residual)
+        line[free] += step
+        if (step**2 * np.diag(moments) < 0.01).all():
+            break
+    shares = np.bincount(pairs.region, weight > 0)
+    if line[0] <= 0 or shares.sum() ** 2 < 3 * (shares**2).sum():
+        return None
+    pulls = np.linalg.solve(moments, [np.bincount(pairs.region, probe * residual) for probe in probes])
+    errors = np.zeros(2)
+    # Half as much again, since the weights depend on the line; and never less than noise alone would give.
+    errors[free] = np.sqrt(np.maximum(1.5**2 * (pulls**2).sum(axis=1), np.abs(np.diag(np.linalg.inv(moments)))))
+    return Line(*map(Estimate, line.tolist(), errors.tolist())) if errors[0] < USELESS * line[0] else None
+
+
+class _Pairs:
+    """The cells that two views share."""
+
+    def __init__(self, dim: View, bright: View) -> None:
+        # Cells that are the very same in both are padding or an overlay, not light.
+        shared = self.shared = np.isfinite(dim.signal + bright.signal) & (dim.signal != bright.signal)
+        self.dim, self.bright = dim.signal[shared].astype(float), bright.signal[shared].astype(float)
+        self.dim_noise, self.bright_noise = dim.noise, bright.noise
+        self.neighbours = {side: self._sums(np.ones_like(self.dim), side) for side in (3, 7)}
+        mean, square = (self._sums(values, 3) / self.neighbours[3] for values in (self.bright, self.bright**2))
+        self.slip = SLIP**2 * np.maximum(square - mean**2, 0)
+        y, x = np.nonzero(shared)
+        self.region = y * REGIONS // shared.shape[0] * REGIONS + x * REGIONS // shared.shape[1]
+
+    def first_guess(self, slope: float | None, offset: float | None) -> np.ndarray | None:
+        lit = np.flatnonzero(self.bright > 5 * np.sqrt(self.bright_noise.variance(self.bright)))
+        if len(lit) < LEAST_CELLS:
             return None
-        pulls = np.linalg.solve(moments, [np.bincount(self.region, row * residual) for row in probe])
-        # Half as much again, for the cells whose weight depends on the line.
-        errors = 1.5 * np.sqrt((pulls**2).sum(axis=1))
-        return Line(float(line[0]), float(line[1]), float(errors[0] / line[0]), float(errors[-1]) if offset else 0.0)
-
-    def weigh(self, slope: float, offset: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's distance from a line, and its weight: Tukey's biweight over its variance."""
-        residual = self.dim - slope * self.bright - offset
-        # The dim view's noise is taken from the line, or cells that happen to be dark would count for more.
-        variance = np.median(self.dim_variance) + self.dim_variance + slope**2 * (self.bright_variance + self.doubt)
-        scatter = max(1.0, float(np.quantile(residual**2 / variance, 0.3)) / 0.15)
-        return residual, np.maximum(1 - residual**2 / (OUTLIER**2 * scatter * variance), 0) ** 2 / variance
-
-    def regions_used(self, weight: np.ndarray) -> float:
-        shares = np.bincount(self.region, weight > 0)
-        return float(shares.sum() ** 2 / max((shares**2).sum(), 1))
-
-    def _first_guess(self, lit: np.ndarray, offset: bool) -> np.ndarray:
-        dim, bright = self.dim[lit], self.bright[lit]
-        order = np.argsort(bright)
+        order = lit[np.argsort(self.bright[lit])]
         lower, upper = order[: len(order) // 2], order[len(order) - len(order) // 2 :]
-        rises = bright[upper] - bright[lower]
-        if not offset or not rises.any():
-            return np.array([np.median(dim[upper] / bright[upper]), 0.0])
-        slope = np.median((dim[upper] - dim[lower])[rises > 0] / rises[rises > 0])
-        return np.array([slope, np.median((dim - slope * bright)[lower])])
+        if slope is None and offset is not None:
+            slope = np.median((self.dim[upper] - offset) / self.bright[upper])
+        elif slope is None:
+            rise, run = self.dim[upper] - self.dim[lower], self.bright[upper] - self.bright[lower]
+            if not run.all():
+                return None
+            slope = np.median(rise / run)
+        return np.array([slope, np.median((self.dim - slope * self.bright)[lower]) if offset is None else offset])
+
+    def weigh(self, slope: float, offset: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each cell's distance from a line, its likeliest level in the bright view, and its weight.
+
+        That level is independent of the distance. Weights taken from either view would favour its dark errors.
+        """
+        residual, level = self.dim - slope * self.bright - offset, self.bright
+        own = self.bright_noise.variance(level)
+        level = level + residual * slope * own / (self.dim_noise.variance(slope * level) + slope**2 * own)
+        doubt = self.bright_noise.variance(level) + self.slip + (MISMATCH * level) ** 2
+        variance = self.dim_noise.variance(slope * level) + slope**2 * doubt
+        scores = residual / np.sqrt(variance)
+        weight = _biweight(scores**2, OUTLIER) / variance
+        # A moving subject can hide in the noise of each cell, but not in that of its neighbourhood.
+        for side, counts in self.neighbours.items():
+            weight *= _biweight(self._sums(scores, side) ** 2 / counts, CLUSTER)
+        return residual, level, weight
+
+    def _sums(self, values: np.ndarray, side: int) -> np.ndarray:
+        image = np.zeros(self.shared.shape)
+        image[self.shared] = values
+        return cv2.boxFilter(image, -1, (side, side), normalize=False, borderType=cv2.BORDER_CONSTANT)[self.shared]
+
+
+def _biweight(squares: np.ndarray, limit: float) -> np.ndarray:
+    """Tukey's weights, on a scale widened to what the best cells show, since most of them may have moved."""
+    rank = int(0.3 * len(squares))
+    scale = max(1.0, float(np.partition(squares, rank)[rank]) / 0.15)  # Three in ten Gaussian squares are below 0.15.
+    return np.maximum(1 - squares / (limit**2 * scale), 0) ** 2

@@ -77,6 +77,23 @@ def cancel_greens(windows: Sequence[np.ndarray], response: Response, layout: Lay
         return Blocks((blocks.spectrum[:1] - blocks.spectrum[1:]) * 0.5**0.5, blocks.level.mean(axis=0)[None])
 
 
+def green_squares(layout: Layout) -> list[list[int]]:
+    """The planes of each 2×2 square of green sites in a mosaic's cell, which X-Trans has."""
+    period = layout.period
+    corners = [y * period + x for y in range(period - 1) for x in range(period - 1)]
+    squares = [[corner, corner + 1, corner + period, corner + period + 1] for corner in corners]
+    return [square for square in squares if all(layout.colours[site] == "G" for site in square)]
+
+
+def cancel_squares(windows: Sequence[np.ndarray], response: Response, layout: Layout) -> Blocks:
+    """Subtract one diagonal of each green square from the other. Only the very finest detail survives that."""
+    sites = np.transpose(green_squares(layout))
+    blocks = cut_blocks([window[sites.ravel()] for window in windows], response, sites.ravel().tolist())
+    first, second, third, fourth = np.split(blocks.spectrum, 4)
+    with np.errstate(invalid="ignore"):
+        return Blocks((first - second - third + fourth) / 2, np.mean(np.split(blocks.level, 4), axis=0))
+
+
 def _whole_blocks(window: np.ndarray) -> np.ndarray:
     planes, rows, columns = window.shape[0], window.shape[1] // SIDE, window.shape[2] // SIDE
     grid = window[:, : rows * SIDE, : columns * SIDE].reshape(planes, rows, SIDE, columns, SIDE)

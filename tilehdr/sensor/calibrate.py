@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from tilehdr.sensor.calibration import Calibration, Evidence
-from tilehdr.sensor.clipping import clip_levels, find_floor, find_plateaus
+from tilehdr.sensor.clipping import below_plateaus, clip_levels, find_plateaus
 from tilehdr.sensor.exposure import first_exposures, stated_exposures
+from tilehdr.sensor.floor import find_floor
 from tilehdr.sensor.frame import Frame, Warn
+from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.noise import Points, fit_curves, measure_noise, with_curves
 from tilehdr.sensor.noise_curve import NoiseCurve
 from tilehdr.sensor.overview import overview_factor
@@ -26,50 +28,64 @@ def calibrate(
     Exposures are provisional until `refine_exposures` has compared the aligned frames.
     """
     layout = frames[0].layout
+    pixels = overview_factor(layout.plane_shape(frames[0].shape)) ** 2
     if not all(frame.white for frame in frames):
         white = (_guess_white(overviews, samples, warn),) * layout.planes
         frames = [replace(frame, white=frame.white or white) for frame in frames]
-    pixels = overview_factor(layout.plane_shape(frames[0].shape)) ** 2
-    stated = stated_exposures(frames)
     responses = [_as_stated(*frame) for frame in zip(frames, samples, strict=True)]
-    span = responses[0].span
-    least_variance = (1.0 if span >= 32 and _whole_numbers(samples) else span / 2**16) ** 2 / 12
+    stated = stated_exposures(frames)
     plateaus = [find_plateaus(overview, frame.black, pixels) for overview, frame in zip(overviews, frames, strict=True)]
-    # Until noise tells saturation from an even surface, take every plateau for saturation.
-    wary = [
-        replace(
-            response,
-            clip=tuple(min(white, top.level) if top else white for white, top in zip(response.clip, tops, strict=True)),
-        )
-        for response, tops in zip(responses, plateaus, strict=True)
-    ]
+    wary = [below_plateaus(*frame) for frame in zip(responses, plateaus, strict=True)]
     exposures = first_exposures(stated, overviews, wary)
-    responses = [replace(response, exposure=exposure) for response, exposure in zip(responses, exposures, strict=True)]
+    exposure_source = "stated" if exposures == stated else "assumed" if max(exposures) == 1 else "measured"
+    if stated and exposures != stated:
+        warn("Frames that state the same exposure differ in brightness, so exposures were measured from the pixels.")
+    span = responses[int(np.argmin(exposures))].span
+    responses = [_on_one_scale(*frame, span) for frame in zip(responses, exposures, strict=True)]
+    least_variance = (1.0 if span >= 32 and _whole_numbers(samples) else span / 2**16) ** 2 / 12
 
-    evidence = {}
-    groups = _by_iso(frames, exposures)
+    evidence, groups = {}, _by_iso(frames, exposures)
     for group in groups:
-        chosen = [group[index] for index in np.unique(np.linspace(0, len(group) - 1, MOST_FRAMES).round().astype(int))]
-        for limits in (wary, responses):
-            points = measure_noise([samples[index] for index in chosen], [limits[index] for index in chosen], layout)
-            if any(points.values()):
-                break
-        curves = fit_curves(points, layout, responses[group[0]].span, least_variance)
+        points, grain = _measure(group, samples, (wary, responses), layout, least_variance)
+        curves = fit_curves(points, layout, span, least_variance)
         for index in group:
             frame = frames[index]
             profile = _profile(frame, curves, points, least_variance)
-            responses[index] = with_curves(responses[index], profile or curves)
-            source = "profile" if profile else "frames" if any(points.values()) else "assumed"
+            responses[index] = replace(with_curves(responses[index], profile or curves), grain=grain)
             evidence[index] = Evidence(
-                frame.source, stated[index] if stated else None, frame.black, frame.white, source, points,
-                exposure_source="stated" if exposures == stated else "assumed" if max(exposures) == 1 else "measured",
-            )  # fmt: skip
+                source=frame.source,
+                stated_exposure=stated[index] if stated else None,
+                stated_black=frame.black,
+                stated_white=frame.white,
+                noise_source="profile" if profile else "frames" if any(points.values()) else "assumed",
+                noise_points=points,
+                exposure_source=exposure_source,
+            )
     for group in groups:
         for index, clip in zip(group, clip_levels(responses, overviews, plateaus, group), strict=True):
             responses[index] = replace(responses[index], clip=clip)
-    if stated and exposures != stated:
-        warn("Frames that state the same exposure differ in brightness, so exposures were measured from the pixels.")
     return Calibration(responses, [evidence[index] for index in range(len(frames))], layout, pixels, least_variance)
+
+
+def _measure(
+    group: list[int],
+    samples: Sequence[Sequence[np.ndarray]],
+    limits: tuple[list[Response], list[Response]],
+    layout: Layout,
+    least_variance: float,
+) -> tuple[Points, tuple[float, float]]:
+    """Measure within the wary limits. If that leaves nothing, as of a flat or a dark frame, within the stated ones."""
+    chosen = [group[index] for index in np.unique(np.linspace(0, len(group) - 1, MOST_FRAMES).round().astype(int))]
+    windows, (wary, stated) = [samples[index] for index in chosen], limits
+    points, grain = measure_noise(windows, [wary[index] for index in chosen], layout, least_variance)
+    if any(points.values()):
+        return points, grain
+    return measure_noise(windows, [replace(stated[index], floor=None) for index in chosen], layout, least_variance)
+
+
+def _on_one_scale(response: Response, exposure: float, span: float) -> Response:
+    """A sensor's gain does not change with its black or white level. A span that is far off is another bit depth."""
+    return replace(response, exposure=exposure, span=span if 2 / 3 < response.span / span < 3 / 2 else response.span)
 
 
 def _guess_white(overviews: Sequence[np.ndarray], samples: Sequence[Sequence[np.ndarray]], warn: Warn) -> float:

@@ -1,7 +1,7 @@
 """Where each plane really saturates, which is often below the white level that the file states."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from tilehdr.sensor.response import Response
 
 BAND = 0.005  # the width of a pile, as a share of its height above black
 LEAST_CELLS = 6
+STRAYS = 8  # A clip level has this many cells for each that lies above it.
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,14 @@ def find_plateaus(overview: np.ndarray, black: Sequence[float], pixels: int) -> 
     plateaus = []
     for means, maxima, zero in zip(overview[0], overview[1], black, strict=True):
         # Means pass over hot pixels above the clip level; maxima see highlights too small to fill a cell.
-        plateaus.append(_pile(means, zero, pixels, BAND) or _pile(maxima, zero, 1, BAND / 8))
+        plateaus.append(_largest_pile(means, zero, pixels) or (_largest_pile(maxima, zero, 1) if pixels > 1 else None))
     return plateaus
+
+
+def below_plateaus(response: Response, plateaus: Sequence[Plateau | None]) -> Response:
+    """Take every plateau for saturation, as one must until the noise is known."""
+    levels = [plateau.level if plateau else np.inf for plateau in plateaus]
+    return replace(response, clip=tuple(map(min, response.clip, levels)))
 
 
 def clip_levels(
@@ -37,14 +44,14 @@ def clip_levels(
 ) -> list[tuple[float, ...]]:
     """The clip levels of the frames in `group`, which share an ISO. `responses` hold the stated ones."""
     planes = range(len(responses[0].black))
-    tops = {frame: [_ranked(overviews[frame][0, plane], LEAST_CELLS) for plane in planes] for frame in group}
     found: list[list[float]] = [[] for _ in planes]
     for frame in group:
         for plane, plateau in enumerate(plateaus[frame]):
             if plateau is None or plateau.level >= responses[frame].clip[plane]:
                 continue
-            exceeded = any(tops[other][plane] > plateau.level * (1 + 4 * BAND) for other in group)
-            if not exceeded and _saturated(plateau, plane, frame, responses, overviews):
+            ceiling = (plateau.level + 8 * plateau.spread) * (1 + 2 * BAND)
+            above = max(np.count_nonzero(overviews[other][0, plane] > ceiling) for other in group)
+            if above * STRAYS <= plateau.cells and _saturated(plateau, plane, frame, responses, overviews):
                 found[plane].append(plateau.level)
     levels = [min(own, default=np.inf) for own in found]
     if np.isfinite(common := min(levels)):
@@ -68,19 +75,33 @@ def _brightest(values: np.ndarray, count: int) -> np.ndarray:
     return -negated[np.isfinite(negated)]
 
 
-def _pile(values: np.ndarray, black: float, pixels: int, band: float) -> Plateau | None:
-    top = _ranked(values, LEAST_CELLS)
-    if not black < top < np.inf:
+def _largest_pile(values: np.ndarray, black: float, pixels: int) -> Plateau | None:
+    """Look a little way down from the top too, since hot pixels may lie above the clip level."""
+    ranks = [rank for rank in (LEAST_CELLS, 24, 96, 384) if rank == LEAST_CELLS or rank < values.size / 100]
+    tops = np.sort(_brightest(values, ranks[-1]))[::-1]
+    piles = [
+        _pile(values, top, black, pixels) for top in {float(tops[rank - 1]) for rank in ranks if rank <= len(tops)}
+    ]
+    return max(filter(None, piles), key=lambda pile: (pile.cells, pile.level), default=None)
+
+
+def _pile(values: np.ndarray, top: float, black: float, pixels: int) -> Plateau | None:
+    if top <= black:
         return None
-    width = band * (top - black)
-    near = values[values > top - 4 * width]
+    width = BAND * (top - black)
+    near = values[values > top - 8 * width]
     pile = near[np.abs(near - top) <= width]
-    # A tail thins out towards its end. A pile is denser than what lies below it.
-    if len(pile) < max(LEAST_CELLS, np.count_nonzero(near < top - width) / 2):
-        return None
     centre = float(np.median(pile))
-    spread = 1.48 * float(np.median(np.abs(pile - centre))) * pixels**0.5
-    return Plateau(centre - 4 * spread, spread, len(pile))
+    spread = 1.48 * float(np.median(np.abs(pile - centre)))
+    reach = max(2 * spread, width / 32)
+    cells = np.count_nonzero(np.abs(near - centre) <= reach)
+    below = np.count_nonzero((near < centre - reach) & (near >= centre - 3 * reach))
+    # A tail thins out towards its end. A pile is much denser than what lies below it, and has little above it.
+    if cells < LEAST_CELLS + 4 * below + (LEAST_CELLS if spread else 0) or cells < STRAYS * np.sum(
+        near > top + 2 * width
+    ):
+        return None
+    return Plateau(centre - 4 * spread * pixels**0.5, spread * pixels**0.5, int(cells))
 
 
 def _saturated(
@@ -101,14 +122,3 @@ def _saturated(
             if signal * response.exposure / other.exposure > 1.15 * height:
                 return True
     return False
-
-
-def find_floor(windows: Sequence[np.ndarray], black: Sequence[float], span: float) -> float | None:
-    """The value near black at which the sensor cuts its noise off, if it does: values pile up there."""
-    values = np.concatenate([window[:, ::2, ::2].ravel() for window in windows])
-    least = -_ranked(-values.astype(np.float32), 1)
-    if not abs(least - min(black)) <= span / 1024:
-        return None
-    above = values[(values > least) & (values < least + span / 64)]
-    piled = np.count_nonzero(values == least)
-    return least if len(above) and piled > max(LEAST_CELLS, np.count_nonzero(above == above.min())) else None

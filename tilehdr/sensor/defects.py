@@ -9,11 +9,13 @@ from tilehdr.jit import inlined, kernel
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.response import Response
 
-# A suspect lies this many σ outside the range of its neighbours in the plane, and this many times that range.
+# A suspect lies outside the range of its neighbours in the plane: by so many σ, so many times that range, and these
+# shares of their level.
 SIGMAS = 4.0
-RANGES = 1.5
-# It is light, not a defect, if the adjacent sites rise with it by this share of its own rise.
-SPILL = 0.08
+RANGES = 2.0
+HOT, DEAD = 0.25, 0.8
+# It is light, not a defect, if the adjacent sites move with it by this share on average, or any by twice that.
+SPILL = 0.06
 
 
 def mend_hot_pixels(planes: np.ndarray, layout: Layout, response: Response) -> None:
@@ -49,7 +51,7 @@ def _find_defects(
                     low, high, mean = _neighbours(planes[plane], y, x)
                     if _stands_out(row[x], low, high, black, gain, read_variance):
                         rise = row[x] - mean
-                        if _spill(planes, period, curves[3], plane, y, x, rise) < SPILL:
+                        if _alone(planes, period, curves, plane, y, x, rise):
                             found.append((plane, y, x, mean))
     return found
 
@@ -61,11 +63,13 @@ def _mirror(index: int, size: int) -> int:
 
 @inlined
 def _stands_out(value: float, low: float, high: float, black: float, gain: float, read_variance: float) -> bool:
-    excess = max(value - high, low - value)
-    variance = gain * max(low - black, np.float32(0)) + read_variance
-    # One more gain: in a few photons' light, noise has a longer tail than a Gaussian.
-    beyond = excess - gain
-    return (beyond > np.float32(RANGES) * (high - low)) & (beyond * beyond > np.float32(SIGMAS**2) * variance)
+    level = max(low - black, np.float32(0))
+    # Less one gain: in a few photons' light, noise has a longer tail than a Gaussian.
+    hot, dead = value - high - gain, low - value - gain
+    beyond = max(hot, dead)
+    strong = (hot > np.float32(HOT) * level) | (dead > np.float32(DEAD) * level)
+    certain = beyond * beyond > np.float32(SIGMAS**2) * (gain * level + read_variance)
+    return strong & certain & (beyond > np.float32(RANGES) * (high - low))
 
 
 @inlined
@@ -80,8 +84,8 @@ def _neighbours(plane: np.ndarray, y: int, x: int) -> tuple[float, float, float]
 
 
 @inlined
-def _spill(planes: np.ndarray, period: int, clip: np.ndarray, plane: int, y: int, x: int, rise: float) -> float:
-    """How far the four adjacent sites stand above their own surroundings, as a share of `rise`."""
+def _alone(planes: np.ndarray, period: int, curves: np.ndarray, plane: int, y: int, x: int, rise: float) -> bool:
+    """Whether the four adjacent sites are level with their own surroundings."""
     height, width = planes.shape[1:]
     site = plane if period > 1 else 0
     total = 0.0
@@ -91,10 +95,14 @@ def _spill(planes: np.ndarray, period: int, clip: np.ndarray, plane: int, y: int
         other = site_y % period * period + site_x % period if period > 1 else plane
         row, column = _mirror(y + site_y // period, height), _mirror(x + site_x // period, width)
         value = planes[other, row, column]
-        if rise > 0 and value >= clip[other]:
-            return np.inf  # A saturated site cannot show its share.
+        if rise > 0 and value >= curves[3, other]:
+            return False  # A saturated site cannot show its share.
         ahead = planes[other, _mirror(row + dy, height), _mirror(column + dx, width)]
         left = planes[other, _mirror(row + dx, height), _mirror(column + dy, width)]
         right = planes[other, _mirror(row - dx, height), _mirror(column - dy, width)]
-        total += value - (ahead + left + right) / 3
-    return total / (4 * rise)
+        step = (value - (ahead + left + right) / 3) * np.sign(rise)
+        sigma = np.sqrt(curves[1, other] * max(value - curves[0, other], 0) + curves[2, other])
+        if step > 2 * SPILL * abs(rise) + SIGMAS * sigma:
+            return False
+        total += step - sigma
+    return total < 4 * SPILL * abs(rise)

@@ -4,41 +4,65 @@ Blocks are binned by level. In each bin some frequencies pick the flattest block
 give the variance. For white noise the two are independent, so the choice does not bias the measure.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from tilehdr.sensor.blocks import ORDER, Blocks, cancel_greens, cancel_scene, cut_blocks
+from tilehdr.sensor.blocks import (
+    ORDER,
+    SIDE,
+    Blocks,
+    cancel_greens,
+    cancel_scene,
+    cancel_squares,
+    cut_blocks,
+    green_squares,
+)
+from tilehdr.sensor.grain import OBLIQUE, grain_of, noise_spectrum
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.noise_curve import NoiseCurve, NoisePoint, fit_curve, misfit
 from tilehdr.sensor.response import Response
 
-# The frequencies that are measured: the high ones of a plane, and low ones of the difference between the greens.
-PLANE_BAND = ORDER >= 8
+# The frequencies that are measured: in a sensor's plane, in a developed image, and in the difference of the greens.
+HIGH_BAND = ORDER >= 8
+MIDDLE_BAND = OBLIQUE & (ORDER >= 4) & (ORDER <= 8)
 GREENS_BAND = (ORDER >= 2) & (ORDER <= 4)
 GREENS = "G-G"
 BINS_PER_STOP = 2
 FLATTEST = 0.1  # the share of a bin that is measured, unless more of it is flat
 LEAST_BLOCKS = 6
+TEXTURE = 0.5
+SMALL = 600_000  # values, up to which blocks overlap
 LEAST_POINTS = 4  # for a colour to have a curve of its own
 
 Points = dict[str, list[NoisePoint]]
 
 
-def measure_noise(samples: Sequence[Sequence[np.ndarray]], responses: Sequence[Response], layout: Layout) -> Points:
-    """Variance by level, for each colour and for `GREENS`, from frames of one ISO in order of exposure."""
-    frames = list(zip(samples, responses, strict=True))
-    colours = np.array(list(layout.colours))
-    table = _energies((cut_blocks(*frame) for frame in frames), PLANE_BAND)
-    points = {
-        colour: _bin(table[:, colours == colour], PLANE_BAND, responses[-1], layout.colours.index(colour))
-        for colour in dict.fromkeys(layout.colours)
-    }
-    if layout.is_bayer:
-        table = _energies((cancel_greens(*frame, layout) for frame in frames), GREENS_BAND)
-        points[GREENS] = _bin(table, GREENS_BAND, responses[-1], layout.colours.index("G"))
-    return points
+def measure_noise(
+    samples: Sequence[Sequence[np.ndarray]], responses: Sequence[Response], layout: Layout, least_variance: float
+) -> tuple[Points, tuple[float, float]]:
+    """Variance by level, for each colour and for `GREENS`, and the grain; from frames of one ISO, shortest first."""
+    frames = [(_overlapping(windows), response) for windows, response in zip(samples, responses, strict=True)]
+    limits, colours = responses[-1], np.array(list(layout.colours))
+    blocks = [cut_blocks(*frame) for frame in frames]
+    table = _energies(blocks, HIGH_BAND)
+    points, spectra = {}, [np.ones(len(ORDER))] * layout.planes
+    for colour in dict.fromkeys(layout.colours):
+        plane = layout.colours.index(colour)
+        points[colour] = _bin(table[:, colours == colour], HIGH_BAND, limits, plane)
+        if not layout.is_mosaic:
+            curve = fit_curve(points[colour], limits.span, least_variance)
+            spectrum = spectra[plane] = noise_spectrum(_with_differences(blocks), plane, curve)
+            if np.ptp(spectrum):
+                middle = _bin(_energies(blocks, MIDDLE_BAND)[:, plane], MIDDLE_BAND, limits, plane)
+                share = float(spectrum[MIDDLE_BAND].mean())
+                points[colour] = [replace(point, variance=point.variance / share) for point in middle]
+    if layout.is_bayer or green_squares(layout):
+        cancel = cancel_greens if layout.is_bayer else cancel_squares
+        table = _energies((cancel(*frame, layout) for frame in frames), GREENS_BAND)
+        points[GREENS] = _bin(table, GREENS_BAND, limits, layout.colours.index("G"))
+    return points, grain_of(np.mean(spectra, axis=0))
 
 
 def fit_curves(points: Points, layout: Layout, span: float, least_variance: float) -> list[NoiseCurve]:
@@ -67,17 +91,33 @@ def with_curves(response: Response, curves: Sequence[NoiseCurve]) -> Response:
     return replace(response, gain=gain, read_variance=read_variance)
 
 
+def _overlapping(windows: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """A small image has few flat blocks, unless they may start anywhere."""
+    values = sum(window.size for window in windows)
+    shifts = range(0, SIDE, next((step for step in (2, 4) if values * (SIDE // step) ** 2 <= SMALL), SIDE))
+    return [
+        window[:, y:, x:] for window in windows for y in shifts for x in shifts if min(window.shape[1:]) > max(y, x)
+    ]
+
+
+def _with_differences(frames: Iterable[Blocks]) -> Iterator[Blocks]:
+    previous = None
+    for frame in frames:
+        yield frame
+        if previous and (difference := cancel_scene(previous, frame)):
+            yield difference
+        previous = frame
+
+
 def _energies(frames: Iterable[Blocks], band: np.ndarray) -> np.ndarray:
     """(level, mean square outside the band, and inside it) by plane and block, of frames and their differences."""
     guide = ~band & (ORDER > 0)
     means = np.stack([guide / guide.sum(), band / band.sum()], axis=1).astype(np.float32)
-    tables, previous = [], None
-    for frame in frames:
-        for blocks in filter(None, (frame, previous and cancel_scene(previous, frame))):
-            with np.errstate(invalid="ignore", over="ignore"):
-                energy = np.square(blocks.spectrum) @ means
-            tables.append(np.stack([blocks.level, energy[..., 0], energy[..., 1]]))
-        previous = frame
+    tables = []
+    for blocks in _with_differences(frames):
+        with np.errstate(invalid="ignore", over="ignore"):
+            energy = np.square(blocks.spectrum) @ means
+        tables.append(np.stack([blocks.level, energy[..., 0], energy[..., 1]]))
     return np.concatenate(tables, axis=2)
 
 
@@ -85,7 +125,7 @@ def _bin(table: np.ndarray, band: np.ndarray, response: Response, plane: int) ->
     table = table[:, np.isfinite(table).all(axis=0)]
     constant = table[1] + table[2] <= (1e-6 * table[0]) ** 2
     # Constant blocks at a level or two are padding. At many levels they show that there is no noise.
-    if len(np.unique(table[0, constant])) < 3:
+    if len(np.unique(np.round(64 * np.cbrt(table[0, constant] / response.span)))) < 3:
         table = table[:, ~constant]
     if not table.size:
         return []
@@ -107,5 +147,7 @@ def _bin(table: np.ndarray, band: np.ndarray, response: Response, plane: int) ->
         mean, variance = float(level[flat].mean()), float(measure[flat].mean())
         # Near a limit, the blocks that do not touch it are those whose noise happens to be low.
         if lowest + 2.3 * variance**0.5 < mean < highest:
-            points.append(NoisePoint(mean, variance, (2 / (int(band.sum()) * len(flat))) ** 0.5))
+            # Where even the flattest blocks are rougher than noise, some of that texture is in the measure too.
+            doubt = TEXTURE * np.log(max(float(guide[flat].mean()) / variance, 1)) if variance else 0
+            points.append(NoisePoint(mean, variance, float(np.sqrt(2 / (band.sum() * len(flat))) + doubt)))
     return points

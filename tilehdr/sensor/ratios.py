@@ -1,117 +1,105 @@
-"""Exposure ratios and black levels, refined by comparing aligned frames."""
+"""Exposure ratios and levels, refined by comparing aligned frames."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-import cv2
 import numpy as np
 
-from tilehdr.sensor.agreement import Cells, Line, Pairs, coarsen, coarsening
-from tilehdr.sensor.calibration import Calibration
+from tilehdr.sensor.agreement import SIGNIFICANT, Cells, Estimate, coarsen, fit_line
+from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.frame import Warn
+from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.levels import black_errors, green_imbalance, planes_by_colour, with_even_greens
 from tilehdr.sensor.noise import fit_curves, with_curves
 from tilehdr.sensor.response import Response
 
-SIGNIFICANT = 3.0  # standard errors
 AGREEMENT = 0.006  # Stated exposures stand while every frame is within this of its own.
-USELESS = 0.05  # the standard error of a ratio from which the pixels cannot tell
 SURPRISE = 2 ** (1 / 3)  # The user is told of a ratio that is wrong by more than this factor.
 
 
 def refine_exposures(
     calibration: Calibration, overviews: Sequence[np.ndarray], homographies: Sequence[np.ndarray | None], warn: Warn
 ) -> Calibration:
-    """Correct what the frames clearly contradict, and leave the rest exactly as it is.
+    """Correct the exposures, black levels and greens that the frames clearly contradict. The rest stays exact.
 
     Each homography takes a cell (x, y) of the reference's overview to that frame's; None stands for no motion.
     """
-    responses = calibration.responses
-    if len(responses) < 2:
-        return calibration
+    layout, responses = calibration.layout, list(calibration.responses)
     order = sorted(range(len(responses)), key=lambda index: responses[index].exposure)
-    cells = [
-        _register(coarsen(overview, response, calibration.cell_pixels), homography, coarsening(overview))
-        for overview, response, homography in zip(overviews, responses, homographies, strict=True)
+    aligned = [
+        coarsen(overviews[index], responses[index], calibration.cell_pixels, homographies[index]) for index in order
     ]
-    lines = [_compare(cells[dim], cells[bright], responses[dim].span) for dim, bright in pairwise(order)]
-    calibration = _with_exposures(calibration, order, lines, warn)
-    return _with_blacks(calibration, order, lines, warn)
+
+    errors = black_errors(aligned, layout)
+    aligned = [
+        replace(own, signal=own.signal - error[:, None, None]) for own, error in zip(aligned, errors, strict=True)
+    ]
+    if np.abs(errors).max() > responses[0].span / 500:
+        worst = int(np.abs(errors).max(axis=1).argmax())
+        stated, source = np.array(responses[order[worst]].black), calibration.evidence[order[worst]].source
+        found, stated = (
+            ", ".join(dict.fromkeys(f"{level:.4g}" for level in own)) for own in (stated + errors[worst], stated)
+        )
+        warn(f"The pixels show that black is {found} in {source}, not {stated}, so the measured levels are used.")
+    exposures, measured = _exposures(aligned, [calibration.evidence[index] for index in order], layout, warn)
+    greens = green_imbalance(aligned[:: -(-len(aligned) // 3)], layout) if layout.is_bayer else (0.0, 0.0)
+
+    evidence = list(calibration.evidence)
+    for index, error, exposure in zip(order, errors, exposures, strict=True):
+        response = replace(responses[index], exposure=exposure, span=responses[index].span - float(errors[0].mean()))
+        if error.any():
+            response, evidence[index] = _raise_black(response, evidence[index], error, calibration)
+        responses[index] = with_even_greens(response, layout, *greens) if any(greens) else response
+    if measured:
+        evidence = [replace(own, exposure_source="measured") for own in evidence]
+    return replace(calibration, responses=responses, evidence=evidence)
 
 
-def _register(cells: Cells, homography: np.ndarray | None, side: int) -> Cells:
-    if homography is None or np.allclose(homography, np.eye(3)):
-        return cells
-    centre = (side - 1) / 2
-    to_overview = np.array([[side, 0, centre], [0, side, centre], [0, 0, 1]])
-    matrix = np.linalg.inv(to_overview) @ np.asarray(homography) @ to_overview
-
-    def warp(planes: np.ndarray) -> np.ndarray:
-        size, flags = planes.shape[:0:-1], cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-        return np.stack([cv2.warpPerspective(plane, matrix, size, flags=flags, borderValue=np.nan) for plane in planes])
-
-    return Cells(warp(cells.signal), warp(cells.variance))
-
-
-def _compare(dim: Cells, bright: Cells, span: float) -> Line | None:
-    """The line between two frames. It has an offset only where that is beyond doubt."""
-    pairs = Pairs(dim, bright)
-    line = pairs.fit(offset=True)
-    if not line or abs(line.offset) < max(2 * SIGNIFICANT * line.offset_error, span / 8192):
-        line = pairs.fit(offset=False)
-    return line if line and line.slope_error < USELESS else None
-
-
-def _with_exposures(calibration: Calibration, order: list[int], lines: list[Line | None], warn: Warn) -> Calibration:
-    responses, evidence = calibration.responses, calibration.evidence
-    corrections = np.ones(len(order))
-    for (dim, bright), line in zip(pairwise(order), lines, strict=True):
-        change = 1.0
-        if line:
-            expected = float(responses[dim].units.mean() / responses[bright].units.mean())
-            surplus = abs(np.log(expected / line.slope))
-            if surplus > SIGNIFICANT * line.slope_error or evidence[dim].exposure_source == "measured":
-                change = expected / line.slope
-            if change != 1 and surplus > np.log(SURPRISE) and evidence[dim].exposure_source == "stated":
-                warn(
-                    f"{evidence[bright].source} is {1 / line.slope:.3g} times as bright as {evidence[dim].source}, "
-                    f"not {1 / expected:.3g} as stated, so the measured ratio is used. "
-                    "Check the exposures, and that the values are linear."
-                )
-        corrections[bright] = corrections[dim] * change
-    if evidence[0].exposure_source != "measured" and corrections.max() < (1 + AGREEMENT) * corrections.min():
-        return calibration
-    exposures = corrections * [response.exposure for response in responses]
-    exposures = (exposures / exposures.min()).tolist()
-    return replace(
-        calibration,
-        responses=[replace(response, exposure=value) for response, value in zip(responses, exposures, strict=True)],
-        evidence=[replace(own, exposure_source="measured") for own in evidence],
-    )
+def _exposures(
+    frames: Sequence[Cells], evidence: Sequence[Evidence], layout: Layout, warn: Warn
+) -> tuple[list[float], bool]:
+    """The exposures of aligned frames in rising order, and whether any was changed."""
+    guessed = evidence[0].exposure_source == "measured"
+    changes = np.ones(len(frames))
+    for index, (dim, bright) in enumerate(pairwise(frames), 1):
+        expected = float(dim.response.units.mean() / bright.response.units.mean())
+        slope = _slope(dim, bright, layout)
+        if not slope:
+            continue
+        if guessed or slope.differs(expected, SIGNIFICANT):
+            changes[index] = expected / slope.value
+        if not guessed and not 1 / SURPRISE < changes[index] < SURPRISE:
+            warn(
+                f"{evidence[index].source} is {1 / slope.value:.3g} times as bright as "
+                f"{evidence[index - 1].source}, not {1 / expected:.3g} as stated, so the measured ratio is used. "
+                "Check the exposures, and that the values are linear."
+            )
+    corrections = np.cumprod(changes)
+    changed = bool(corrections.max() > (1 + (0 if guessed else AGREEMENT)) * corrections.min())
+    exposures = np.array([cells.response.exposure for cells in frames]) * (corrections if changed else 1)
+    return (exposures / exposures.min()).tolist(), changed
 
 
-def _with_blacks(calibration: Calibration, order: list[int], lines: list[Line | None], warn: Warn) -> Calibration:
-    """A black level that is too low by e leaves an offset of e · (1 − slope) between two frames."""
-    # Frames of nearly one exposure say nothing about the black that they share.
-    telling = [line for line in lines if line and line.slope < 0.8]
-    errors = [line.offset / (1 - line.slope) for line in telling if line.offset]
-    if not errors or 2 * len(errors) < len(telling) or min(errors) * max(errors) < 0:
-        return calibration
-    error = float(np.median(errors))
-    responses = [_raise_black(calibration, index, error) for index in range(len(order))]
-    if abs(error) > responses[0].span / 500:
-        stated = np.mean(calibration.responses[0].black)
-        warn(f"The frames agree on a black level of {stated + error:.4g}, not {stated:.4g}, so that is used.")
-    return replace(calibration, responses=responses)
+def _slope(dim: Cells, bright: Cells, layout: Layout) -> Estimate | None:
+    """From all planes together; or from one colour, where the others are mostly clipped."""
+    shared = np.isfinite(dim.signal + bright.signal)
+    choices = [list(range(layout.planes)), *planes_by_colour(layout)]
+    planes = max(choices, key=lambda planes: shared[planes].all(axis=0).sum() * len(planes))
+    line = fit_line(dim.view(planes), bright.view(planes), offset=0.0)
+    return line.slope if line else None
 
 
-def _raise_black(calibration: Calibration, index: int, error: float) -> Response:
-    response, evidence = calibration.responses[index], calibration.evidence[index]
-    response = replace(response, black=tuple(level + error for level in response.black), span=response.span - error)
-    if evidence.noise_source != "frames":
-        return response
+def _raise_black(
+    response: Response, evidence: Evidence, error: np.ndarray, calibration: Calibration
+) -> tuple[Response, Evidence]:
+    """Noise was measured against the stated black, so its curve moves too."""
+    layout = calibration.layout
     points = {
-        name: [replace(point, level=point.level - error) for point in own]
+        name: [replace(point, level=point.level - float(error[layout.colours.index(name[0])])) for point in own]
         for name, own in evidence.noise_points.items()
     }
-    return with_curves(response, fit_curves(points, calibration.layout, response.span, calibration.least_variance))
+    response = replace(response, black=tuple((response.black + error).tolist()))
+    if evidence.noise_source == "frames":
+        response = with_curves(response, fit_curves(points, layout, response.span, calibration.least_variance))
+    return response, replace(evidence, noise_points=points)

@@ -1,16 +1,20 @@
 """Which frame gives the result its geometry."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from tilehdr.errors import InputError
+from tilehdr.sensor.blocks import ORDER, cut_blocks
 from tilehdr.sensor.response import Response
 
 # What `auto` charges a frame, in stops of edge contrast: for being clipped or lost in noise all over, and for each
 # stop between it and the middle exposure.
 BLIND_COST = 4.0
-STOP_COST = 0.05
+STOP_COST = 0.12
+COARSE, FINE = (ORDER > 0) & (ORDER <= 2), (ORDER >= 5) & (ORDER <= 9)
+LEAST_EDGES = 8
 
 
 def choose_reference(
@@ -43,34 +47,30 @@ def _blind_share(response: Response, overview: np.ndarray) -> float:
 
 
 def _sharpness(responses: Sequence[Response], samples: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
-    """Stops of contrast at the finest edges that every frame records, with the share of noise taken off."""
-    pairs = list(zip(responses, samples, strict=True))
-    ceiling = min(_light(np.reshape(response.clip, (-1, 1, 1)), response).min() for response in responses)
-    shortest = min(responses, key=lambda response: response.exposure)
-    pedestal = ceiling / 16  # Keeps the darkest parts, which only the long frames resolve, out of the contest.
-    energies = []
-    for response, windows in pairs:
-        energy = 0.0
-        for window in windows:
-            light = _light(window, response)
-            grey = np.where((light < 0.8 * ceiling).all(axis=0), light.mean(axis=0), np.nan)
-            for values in (grey, grey.T):
-                level = np.maximum(values[1:] + values[:-1], 0) / 2
-                steps = np.diff(values, axis=0) ** 2 - _step_variance(level, response)
-                # Where the shortest frame's noise drowns a step, no frame gets credit for it.
-                energy += np.nansum(steps / ((level + pedestal) ** 2 + 100 * _step_variance(level, shortest)))
-        energies.append(energy)
-    if max(energies) <= 0:
-        return np.zeros(len(pairs))
-    return np.log2(np.maximum(energies, max(energies) / 16)) / 2
+    """Stops of fine contrast. Each frame is compared with the next in exposure, on the edges that both record."""
+    order = sorted(range(len(responses)), key=lambda index: responses[index].exposure)
+    bands = [_bands(samples[index], responses[index]) for index in order]
+    stops = np.zeros(len(order))
+    for index, (dim, bright) in enumerate(pairwise(bands), 1):
+        shared = np.isfinite(dim[0] + bright[0])
+        before, after = _fine_share(dim[:, shared]), _fine_share(bright[:, shared])
+        stops[index] = np.log2(after / before) / 2 if before and after else 0
+    return np.cumsum(stops)[np.argsort(order)]
 
 
-def _light(values: np.ndarray, response: Response) -> np.ndarray:
-    return (values - np.array(response.black, np.float32)[:, None, None]) / (response.span * response.exposure)
+def _bands(windows: Sequence[np.ndarray], response: Response) -> np.ndarray:
+    """Each block's power above the noise, in its coarse and its fine frequencies, and that of the noise."""
+    blocks = cut_blocks(windows, response)
+    gain, read_variance = np.array([response.gain, response.read_variance])[..., None]
+    level = np.maximum(blocks.level, 0)
+    noise = gain * level + read_variance
+    powers = [np.square(blocks.spectrum[..., band]).mean(axis=2) - noise for band in (COARSE, FINE)]
+    return (np.stack([*powers, noise]) / (level**2 + 25 * noise)).reshape(3, -1)
 
 
-def _step_variance(light: np.ndarray, response: Response) -> np.ndarray:
-    """The variance of the difference between two pixels, each a mean over the planes."""
-    scale = response.span * response.exposure
-    variance = float(np.mean(response.gain)) * light * scale + float(np.mean(response.read_variance))
-    return 2 * variance / (len(response.gain) * scale**2)
+def _fine_share(bands: np.ndarray) -> float | None:
+    """Fine power over coarse at the strongest edges; None if they are few, or lost in noise."""
+    if bands.shape[1] < 5 * LEAST_EDGES:
+        return None
+    coarse, fine, noise = bands[:, np.argsort(bands[0])[-bands.shape[1] // 5 :]].sum(axis=1)
+    return float(max(fine, noise / 10) / coarse) if coarse > 10 * noise else None

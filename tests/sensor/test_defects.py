@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+
+from tests.support.responses import true_response
+from tilehdr.sensor.defects import DEAD, HOT, RANGES, SIGMAS, SPILL, mend_hot_pixels
+from tilehdr.simulate.camera import X_TRANS, Sensor
+from tilehdr.simulate.shoot import Shoot
+
+PATTERNS = ["RGGB", "RGB", "Y", X_TRANS.colours]
+
+
+def mended(image, sensor):
+    planes = sensor.layout.split(image).astype(np.float32)
+    mend_hot_pixels(planes, sensor.layout, true_response(sensor))
+    return sensor.layout.join(planes, image.shape)
+
+
+def twin(mosaic, sensor):
+    """On the mosaic itself, and right only away from its edges."""
+    step = sensor.layout.period
+
+    def moved(dy, dx):
+        return np.roll(mosaic, (-dy, -dx), axis=(0, 1))
+
+    def sigma(value):
+        return np.sqrt(sensor.gain * np.maximum(value - sensor.black, 0) + sensor.read_noise**2 + 1 / 12)
+
+    around = np.array([moved(dy * step, dx * step) for dy in (-1, 0, 1) for dx in (-1, 0, 1) if dy or dx])
+    low, high, mean = around.min(axis=0), around.max(axis=0), around.mean(axis=0)
+    beyond = np.maximum(mosaic - high, low - mosaic) - sensor.gain
+    least = np.maximum.reduce(
+        [RANGES * (high - low), np.where(mosaic > high, HOT, DEAD) * (low - sensor.black), SIGMAS * sigma(low)]
+    )
+    spill, rise, busy = 0, mosaic - mean, False
+    for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0)):
+        outer = [moved(dy + y * step, dx + x * step) for y, x in ((dy, dx), (dx, dy), (-dx, -dy))]
+        excess = (moved(dy, dx) - np.mean(outer, axis=0)) * np.sign(rise)
+        spill += (excess - sigma(moved(dy, dx))) / 4
+        busy |= excess > 2 * SPILL * np.abs(rise) + SIGMAS * sigma(moved(dy, dx))
+        busy |= (moved(dy, dx) >= sensor.white) & (rise > 0)
+    return np.where((beyond > least) & (spill < SPILL * np.abs(rise)) & ~busy, mean, mosaic)
+
+
+def spoiled(shoot, count=40):
+    rng, image = np.random.default_rng(0), shoot.raw(shoot.reference).astype(np.float32)
+    image.flat[rng.choice(image.size, count)] = rng.choice([0, 6000, 16383], count)
+    return image
+
+
+@pytest.mark.parametrize("pattern", ["RGGB", "Y", X_TRANS.colours])
+def test_the_kernel_agrees_with_its_numpy_twin(pattern):
+    shoot = Shoot((120, 180), sensor=Sensor.of("mid", pattern))
+    image, inner = spoiled(shoot, 300), np.s_[12:-12, 12:-12]
+    assert (twin(image, shoot.sensor) != image)[inner].sum() > 50
+    np.testing.assert_allclose(mended(image, shoot.sensor)[inner], twin(image, shoot.sensor)[inner], rtol=1e-6)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_hot_and_dead_pixels_go_even_in_the_corners(pattern):
+    shoot = Shoot((180, 180), scene=np.full((8, 8, 3), 0.01), sensor=Sensor.of("mid", pattern))
+    image = spoiled(shoot, 12)
+    image[0, 0] = image[-1, -1] = 9000
+    assert np.abs(mended(image, shoot.sensor) - shoot.raw(1)).max() < 400
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_stars_survive(pattern):
+    rng, sky = np.random.default_rng(0), np.full((180, 180, 3), 2e-4)
+    sky[5::17, 5::17] = np.geomspace(0.02, 20, 121).reshape(11, 11, 1) * rng.uniform(0.3, 1, (11, 11, 3))
+    shoot = Shoot(scene=sky, sensor=Sensor.of("low", pattern))
+    stars = shoot.truth() > 4e-4
+    np.testing.assert_array_equal(mended(shoot.raw(1), shoot.sensor)[stars], shoot.raw(1)[stars])
+
+
+def test_texture_at_every_pixel_survives():
+    image = np.random.default_rng(0).uniform(1000, 9000, (200, 200)).astype(np.float32)
+    assert np.mean(mended(image, Sensor.of("none")) != image) < 0.0005
+
+
+def test_gaps_stay_and_do_not_spread():
+    shoot = Shoot((60, 60), sensor=Sensor.of("mid", "Y"))
+    image = spoiled(shoot, 300)
+    image[np.random.default_rng(1).random(image.shape) < 0.1] = np.nan
+    np.testing.assert_array_equal(np.isnan(mended(image, shoot.sensor)), np.isnan(image))
+
+
+def test_a_window_needs_a_margin_of_two_plane_pixels():
+    shoot = Shoot((120, 180))
+    image = spoiled(shoot, 900)
+    window = mended(image[20:100, 40:140], shoot.sensor)
+    np.testing.assert_array_equal(window[4:-4, 4:-4], mended(image, shoot.sensor)[24:96, 44:136])

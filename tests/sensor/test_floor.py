@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from tests.support.responses import calibrated, frames_of
+from tilehdr.sensor.floor import restore_floor
+from tilehdr.simulate.camera import Sensor
+from tilehdr.simulate.shoot import Shoot
+
+
+@pytest.fixture(scope="module", params=[0, 512])
+def floored(request):
+    shoot = Shoot((256, 384), sensor=Sensor(4, 20, black=request.param))
+    images = [np.maximum(raw, request.param) for raw in shoot.raws()]
+    return shoot.sensor, calibrated(images, frames_of(shoot))[0].responses
+
+
+def test_the_floor_is_found_and_misleads_nothing(floored):
+    sensor, responses = floored
+    assert responses[0].floor == sensor.black
+    assert responses[0].black == (sensor.black,) * 4
+    assert [response.exposure for response in responses] == [1, 8, 64]
+    assert responses[0].read_variance[0] ** 0.5 == pytest.approx(20, rel=0.1)
+
+
+@pytest.mark.parametrize("level", [0, 5, 20, 60])
+def test_restoring_it_makes_dark_means_true(floored, level):
+    sensor, responses = floored
+    raw = sensor.expose(np.full((4, 128, 128), level / (sensor.white - sensor.black)), np.random.default_rng(0))
+    planes = np.maximum(raw, sensor.black).astype(np.float32)
+    restore_floor(planes, responses[0])
+    assert planes.mean() - sensor.black == pytest.approx(level, abs=0.8)  # 8 too high at level 0 otherwise
+
+
+@pytest.mark.parametrize("noise", ["none", "high"])
+def test_a_sensor_with_room_below_black_has_none(noise):
+    shoot = Shoot((96, 96), sensor=noise)
+    assert calibrated(shoot.raws(), frames_of(shoot))[0].responses[0].floor is None
