@@ -19,6 +19,7 @@ from tilehdr.simulate.shoot import Shoot
 TILE = 480  # a multiple of TIFF's 16, and of every mosaic's period
 NOON = datetime(2025, 6, 21, 12)
 D65 = 21
+MODEL = "tilehdr Simulator"
 
 
 def write_dngs(shoot: Shoot, folder: Path, prefix: str = "frame") -> list[Path]:
@@ -38,7 +39,7 @@ def write_raw_dng(
     tags: dict[str, tuple[str, Any]] = {
         "Make": ("s", "tilehdr"),
         "Model": ("s", "Simulator"),
-        "UniqueCameraModel": ("s", "tilehdr Simulator"),
+        "UniqueCameraModel": ("s", MODEL),
         "DNGVersion": ("B", [1, 4, 0, 0]),
         "DateTimeOriginal": ("s", f"{taken:%Y:%m:%d %H:%M:%S}"),
         "ExposureTime": ("2I", [seconds]),
