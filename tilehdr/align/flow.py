@@ -60,7 +60,8 @@ def residual_flow(
     forward = cv2.copyTo(forward, follows)
     backward = cv2.copyTo(backward, _better(started, first, sample(first, grid + backward)))
     round_trip = forward + sample_field(backward, grid + forward)
-    return Flow(box, positions, _length_squared(round_trip) > 1 + 0.05 * _length_squared(forward))
+    occluded = _length_squared(round_trip) > 1 + 0.05 * _length_squared(forward)
+    return Flow(box, positions, occluded) if follows.any() or occluded.any() else None
 
 
 def sample_field(flow: np.ndarray, positions: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from tilehdr.jit import kernel
+from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.stabiliser import Curve, knee_of
 
 # Planes alias; this much blur lets linear interpolation shift their mean faithfully.
@@ -35,8 +36,19 @@ class Matcher(NamedTuple):
     def grey(self, light: np.ndarray) -> np.ndarray:
         """Return the matching image of (plane, y, x) light. It is NaN where there are no data."""
         image = np.empty(light.shape[1:], np.float32)
-        _stabilised_mean(light, self.clip, np.float32(self.knee), np.float32(self.scale), image)
+        clip = self.clip
+        if len(light) > 4:
+            light, clip = _smooth_cells(np.minimum(light, clip[:, None, None])), clip.max(keepdims=True)
+        _stabilised_mean(light, clip, np.float32(self.knee), np.float32(self.scale), image)
         return cv2.sepFilter2D(image, -1, _BLUR, _BLUR)
+
+
+def _smooth_cells(light: np.ndarray) -> np.ndarray:
+    """One plane of cell means that reach into the neighbouring cells. Plain means of large cells alias too much."""
+    layout = Layout("G" * len(light))
+    taps = np.convolve(np.ones(layout.period), [0.5, 0.5]) / layout.period
+    mosaic = cv2.sepFilter2D(layout.join(light), -1, taps, taps)
+    return cv2.resize(mosaic, light.shape[:0:-1], interpolation=cv2.INTER_AREA)[None]
 
 
 @kernel

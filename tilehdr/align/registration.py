@@ -7,6 +7,7 @@ from tilehdr.align.flow import dense_flow
 from tilehdr.align.homography import Edges, enlarge, positions_of, project, reach, refine, translation
 from tilehdr.align.matching import halve, sample, to_bytes
 
+_NOISE = 0.11  # the misfit that unit noise gives
 _SEARCH_PIXELS = 60_000  # the first guess is made on an image of at most this size
 
 
@@ -21,7 +22,8 @@ def global_motion(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
     edges = Edges.of(small)
     if len(edges.points) < 16:
         return np.eye(3)
-    guesses = [np.eye(3), *_guesses(small, other, edges)]
+    # Where noise explains all, any guess would win by interpolation alone, which smooths it.
+    guesses = [np.eye(3), *(_guesses(small, other, edges) if edges.misfit(other, np.eye(3)) > _NOISE else [])]
     homography = min((refine(edges, other, guess) for guess in guesses), key=lambda fit: edges.misfit(other, fit))
     if edges.misfit(other, np.eye(3)) < edges.misfit(other, homography) + 0.005:
         homography = np.eye(3)
@@ -51,10 +53,16 @@ def _guesses(first: np.ndarray, second: np.ndarray, edges: Edges) -> list[np.nda
 
 
 def _related(first: np.ndarray, warped: np.ndarray) -> bool:
-    """Whether the images' detail correlates, or neither has enough of it to tell."""
-    detail = [image - cv2.blur(np.nan_to_num(image), (9, 9)) for image in (first, warped)]
+    """Whether the images' detail correlates; or, where there is too little of it to tell, their broad shapes."""
     seen = cv2.erode(np.isfinite(first + warped).astype(np.uint8), np.ones((9, 9), np.uint8)) > 0
     if not seen.any():
         return True  # layers that do not overlap
-    one, other = (np.tanh(image[seen] / 8) * 8 for image in detail)
-    return bool(np.mean((one - other) ** 2) < 3 + 0.85 * np.mean(one**2 + other**2))
+    broad = [cv2.blur(np.nan_to_num(image), (9, 9))[seen] for image in (first, warped)]
+    one, other = (
+        np.tanh((image[seen] - blurred) / 8) * 8 for image, blurred in zip((first, warped), broad, strict=True)
+    )
+    difference, energy = np.mean((one - other) ** 2), np.mean(one**2 + other**2)
+    if difference < 0.7 * energy:
+        return True
+    one, other = (image - image.mean() for image in broad)
+    return bool(difference < 3 + 0.85 * energy and np.mean((one - other) ** 2) < 1 + 0.2 * np.mean(one**2 + other**2))

@@ -41,7 +41,10 @@ def colour_rotation(layout: Layout) -> np.ndarray:
     else:
         colours = np.array(list(layout.colours))
         columns = [np.ones(len(colours)), *(colours == colour for colour in sorted(set(layout.colours))[1:])]
-        basis = np.array(columns, float)
+        # Cosines over a cell, smoothest first, leave the last channels of a large cell with little but noise.
+        cosines = np.cos(np.pi * np.outer(np.arange(layout.period), np.arange(layout.period) + 0.5) / layout.period)
+        orders = sorted(np.ndindex(layout.period, layout.period), key=sum)[1:]
+        basis = np.array([*columns, *(np.outer(cosines[y], cosines[x]).ravel() for y, x in orders)], float)
     return np.linalg.qr(basis.T, mode="complete")[0].T.astype(np.float32)
 
 

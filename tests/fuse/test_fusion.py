@@ -1,0 +1,87 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.support.stacks import bracket_of, fused, merged, stack_of
+from tilehdr.box import Box
+from tilehdr.errors import InputError
+from tilehdr.fuse.fusion import Fusion, fuse_tile, halo
+from tilehdr.simulate.camera import X_TRANS, Sensor
+from tilehdr.simulate.score import psnr_mu
+from tilehdr.simulate.shoot import Shoot
+
+PRESETS = ("fast", "balanced", "best")
+
+
+@pytest.fixture(scope="module")
+def wholes():
+    shoot = Shoot((317, 403), shake=5, speed=12)
+    bracket = bracket_of(shoot)
+    stack, whole = stack_of(shoot.raws(), bracket), Box.of(bracket.plane_shape)
+    return (
+        stack,
+        bracket,
+        {preset: fuse_tile(stack, whole, whole, bracket, Fusion(preset=preset)) for preset in PRESETS},
+    )
+
+
+@given(st.sampled_from(PRESETS), st.integers(0, 158), st.integers(0, 201), st.integers(1, 40), st.integers(1, 40))
+def test_any_tile_with_its_halo_equals_the_whole(wholes, preset, top, left, height, width):
+    stack, bracket, results = wholes
+    fusion, whole = Fusion(preset=preset), Box.of(bracket.plane_shape)
+    core = Box(top, left, top + height, left + width).intersect(whole)
+    box = core.grow(halo(fusion)).intersect(whole)
+    tile = fuse_tile(stack[(..., *box.slices)], box, core, bracket, fusion)
+    np.testing.assert_array_equal(tile, results[preset][(..., *core.slices)])
+
+
+@given(st.integers(1, 40), st.integers(1, 40))
+def test_tiny_images_are_merged(height, width):
+    shoot = Shoot((height + 1, width + 1), scene=np.full((height + 1, width + 1, 3), 0.01, np.float32), sensor="low")
+    np.testing.assert_allclose(merged(shoot), shoot.truth(), rtol=0.1)
+
+
+@pytest.mark.parametrize("colours", ["BGGR", "GBRG", "RGB", "Y", X_TRANS.colours])
+def test_every_layout_is_denoised(colours):
+    shoot = Shoot((240, 300), sensor=Sensor.of("high", colours), shake=4)
+    bracket = bracket_of(shoot)
+    stack = stack_of(shoot.raws(), bracket)
+    plain, denoised = (psnr_mu(fused(stack, bracket, strength=value), shoot.truth()) for value in (0, 1))
+    assert denoised > plain + 2
+
+
+def test_strength_scales_the_denoising():
+    shoot = Shoot(scene=np.full((128, 128, 3), 0.002, np.float32))
+    spreads = [merged(shoot, strength=strength)[::2, ::2].std() for strength in (0, 0.3, 0.6, 1)]
+    assert spreads == sorted(spreads, reverse=True)
+    assert spreads[-1] < spreads[0] / 4
+
+
+def test_the_papers_options_are_not_silently_ignored():
+    with pytest.raises(InputError, match="--method paper"):
+        Fusion(patch=5)
+
+
+AVX2 = "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+sse4.2"
+
+
+@pytest.mark.parametrize(("name", "features"), [("haswell", AVX2), ("generic", "")])
+def test_kernels_agree_with_their_twins_on_other_processors(name, features, request):
+    from llvmlite.binding import get_host_cpu_features
+
+    if features and not get_host_cpu_features().get("avx2"):
+        pytest.skip("this processor cannot run AVX2 code")
+    twins = ["tests/fuse/test_twins.py::test_weighted_pca", "tests/align/test_twins.py::test_warp"]
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *twins],
+        cwd=request.config.rootpath,
+        env=os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout
