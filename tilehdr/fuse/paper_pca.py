@@ -77,7 +77,7 @@ def project(
         if below == SPARE_STEPS or steps == min(length, cap + SPARE_STEPS) or not coupling > 1e-4 * threshold:
             break
         for start in range(0, length, LANES):
-            store(following, start, load(following, start) / splat(np.float32(coupling)))
+            store(following, start, load(following, start) * splat(np.float32(1 / coupling)))
     kept = min(steps - below, cap)
     if kept == steps:
         return
