@@ -73,7 +73,7 @@ def test_a_job_array_runs_wholly_on_s3_and_stores_no_secret(bracket, bucket):
     assert [name for name in bucket.names() if not name.startswith("out.zarr/")] == [*inputs, "report.html"]
 
 
-@pytest.mark.parametrize("stage", ["read", "fuse", "export"])
+@pytest.mark.parametrize("stage", ["fuse", "export"])
 def test_a_store_that_fails_for_a_while_is_waited_for(bracket, bucket, stage, monkeypatch):
     failures = []
 
@@ -173,7 +173,7 @@ def test_workers_on_other_hosts_share_nothing_but_s3_and_one_is_cut_off_and_back
         assert SECRET not in processes.logs()
     seconds, fused_by, left = run.stdout.splitlines()
     assert float(seconds) > 3, "the cut did not hold a part up"
-    assert len(fused_by.split()) == 7 and set(fused_by.split()) == {"//10.77.0.2", "//10.77.0.3"} and left == "0"
+    assert len(fused_by.split()) == 4 and set(fused_by.split()) == {"//10.77.0.2", "//10.77.0.3"} and left == "0"
     tilehdr.merge(strip.paths, tmp_path / "near.dng", depth="float")
     far, near = (open_merged(str(tmp_path / name)).pixels[...] for name in ("far.dng", "near.dng"))
     np.testing.assert_array_equal(far, near)

@@ -56,7 +56,7 @@ def test_job_arrays_run_what_is_left_of_a_job_in_order(slurm, bracket, tmp_path)
     last = slurm(ROOT / "cluster/slurm-array.sh", work, 2, "--time", 5, cwd=tmp_path).strip()
     wait_until(lambda: not slurm("squeue", "--noheader"), 200, pause=0.5)
     assert "Wrote" in (tmp_path / f"slurm-{last}.out").read_text()
-    assert len(list(tmp_path.glob("slurm-*.out"))) == 6  # calibrate, two of align, fuse, export and finish
+    assert len(list(tmp_path.glob("slurm-*.out"))) == 7  # calibrate, two each of align and fuse, export and finish
     np.testing.assert_array_equal(light_in(tmp_path / "out.zarr"), bracket.light)
     assert list(work.iterdir()) == []
 

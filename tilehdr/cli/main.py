@@ -5,7 +5,7 @@ from importlib.util import find_spec
 
 import click
 
-from tilehdr.cli.process import prepare
+from tilehdr.cli.process import prepare, quick_exit
 
 # In the order of the help. Each is a module of this package with a `command`.
 COMMANDS = {
@@ -59,5 +59,6 @@ def cli() -> None:
 
 def main() -> None:
     prepare()
-    # tilehdr expands wildcards itself, and knows that brackets are usually part of a name.
-    cli(prog_name="tilehdr", windows_expand_args=False)
+    with quick_exit():
+        # tilehdr expands wildcards itself, and knows that brackets are usually part of a name.
+        cli(prog_name="tilehdr", windows_expand_args=False)

@@ -5,7 +5,7 @@ import gc
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from tilehdr.engine.observer import Observer
@@ -21,9 +21,28 @@ def prepare() -> None:
         os.environ.setdefault(name, "1")
     # Numba and Dask load SciPy wherever it is installed. tilehdr uses none of it.
     sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
-    # Libraries make some 400,000 objects as they load. Searching them for cycles then, and at exit, finds nothing.
+    # Libraries make some 400,000 objects as they load. Searching them for cycles finds nothing.
     gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+
+
+@contextmanager
+def quick_exit() -> Iterator[None]:
+    """End the process after the exit handlers, without the half second of taking every module apart."""
+    status: object = None
+
+    @atexit.register  # first, so it runs last
+    def leave() -> None:
+        if isinstance(status, int):
+            with suppress(OSError, ValueError):
+                sys.stdout.flush()
+                sys.stderr.flush()
+            os._exit(status)
+
+    try:
+        yield
+    except SystemExit as request:
+        status = request.code
+        raise
 
 
 def reuse_memory() -> None:

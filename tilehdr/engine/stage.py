@@ -35,7 +35,7 @@ class Outcome:
 def attempt(run: Part, store: WorkStore, index: int) -> Outcome:
     """Run one part, waiting out passing errors of storage."""
     try:
-        with one_thread:
+        with one_thread():
             warnings = patiently(run, store, index)
     except DamagedError as error:
         return Outcome(damage=str(error))

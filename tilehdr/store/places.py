@@ -31,7 +31,7 @@ def children(location: str) -> list[str]:
     try:
         if not is_url(location):
             return sorted(entry.name for entry in Path(location).iterdir())
-        filesystem, path = _remote(location)
+        filesystem, path = remote(location)
         return sorted(entry.rstrip("/").rsplit("/", 1)[-1] for entry in filesystem.ls(path, detail=False))
     except (FileNotFoundError, NotADirectoryError):
         return []
@@ -40,7 +40,7 @@ def children(location: str) -> list[str]:
 def stamp(location: str) -> str | None:
     """A digest that changes with a file, or with any file in a folder. None if nothing is there. Reads no content."""
     if is_url(location):
-        filesystem, path = _remote(location)
+        filesystem, path = remote(location)
         marks = ("size", "ETag", "etag", "LastModified", "mtime", "updated")
         entries = sorted(filesystem.find(path, detail=True).items())
         facts = [(name, *(str(entry.get(mark)) for mark in marks)) for name, entry in entries]
@@ -62,7 +62,8 @@ def overlaps(first: str, second: str) -> bool:
     return one.is_relative_to(other) or other.is_relative_to(one)
 
 
-def _remote(url: str) -> tuple[Any, str]:
+def remote(url: str) -> tuple[Any, str]:
+    """A URL's file system and path. It remembers no listing, since other processes write there too."""
     import fsspec
 
     try:

@@ -9,6 +9,7 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from tilehdr.formats.sources import is_url
 from tilehdr.store.faults import DamagedError
+from tilehdr.store.places import remote
 
 
 class Shelf(WrapperStore[Store]):
@@ -19,8 +20,11 @@ class Shelf(WrapperStore[Store]):
         if location is None:
             return cls(MemoryStore())
         if is_url(location):
-            # Other processes write here too, so no listing may be remembered.
-            return cls(FsspecStore.from_url(location, storage_options={"use_listings_cache": False}))
+            from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+
+            # The process's one blocking client: a second, on zarr's event loop, would never be closed.
+            filesystem, path = remote(location)
+            return cls(FsspecStore(AsyncFileSystemWrapper(filesystem, asynchronous=True), path=path))
         return cls(LocalStore(location))
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:

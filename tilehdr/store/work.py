@@ -67,7 +67,10 @@ class WorkStore:
 
     def start(self, job: str, plan: object, outputs: Sequence[str] = (), keep: bool = False) -> None:
         """Record which kind of job this is, and its plan."""
-        self.save("label", Label(job, release(), tuple(outputs), keep))
+        try:
+            self.save("label", Label(job, release(), tuple(outputs), keep))
+        except (FileNotFoundError, PermissionError) as error:
+            raise InputError(f"{self.location} cannot be written: {error}. Give another --work-dir.") from error
         self.save("plan", plan)
 
     def save(self, name: str, value: object) -> None:
