@@ -12,11 +12,12 @@ if TYPE_CHECKING:
     from tilehdr.api import merge
     from tilehdr.jobs.result import Result
     from tilehdr.settings import Settings
+    from tilehdr.video_api import stream, video
 
-__all__ = ["InputError", "ResourceError", "Result", "Settings", "TilehdrError", "merge"]
+__all__ = ["InputError", "ResourceError", "Result", "Settings", "TilehdrError", "merge", "stream", "video"]
 
 # Loaded on first use, so that the command line starts quickly.
-_HOMES = {"merge": "api", "Result": "jobs.result", "Settings": "settings"}
+_HOMES = {"merge": "api", "Result": "jobs.result", "Settings": "settings", "stream": "video_api", "video": "video_api"}
 
 
 def __getattr__(name: str) -> Any:

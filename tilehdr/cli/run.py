@@ -47,8 +47,8 @@ def _read(job: str, root: click.Context) -> tuple[click.Command, list[str], list
 
     table = dict(_flattened(read_toml(job)))
     own = {plain_key(key): table.pop(key) for key in list(table) if plain_key(key) in ("version", "command")}
-    if (version := own.get("version", JOB_FILE_VERSION)) != JOB_FILE_VERSION:
-        raise InputError(f"{job} has version {version!r}, and this tilehdr reads version {JOB_FILE_VERSION}.")
+    if (version := str(own.get("version", JOB_FILE_VERSION)).strip()) != str(JOB_FILE_VERSION):
+        raise InputError(f"{job} has version {version}, and this tilehdr reads version {JOB_FILE_VERSION}.")
     name = str(own.get("command", "merge")).lower()
     assert isinstance(root.command, click.Group)
     if name not in _RUNNABLE or not (target := root.command.get_command(root, name)):

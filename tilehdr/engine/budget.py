@@ -18,15 +18,15 @@ from tilehdr.words import size_text
 
 MB = 10**6
 # Python with NumPy, Numba, OpenCV, Dask and zarr loaded, and room to compile the kernels.
-BASELINE = 400 * MB
+BASELINE = 360 * MB
 # Larger jobs go to disk even if they fit, because they take long enough to be worth resuming.
 _MOST_IN_MEMORY = 2000 * MB
 _TILE = 512  # plane pixels: 1024 of a Bayer sensor's
 _SMALLEST_TILE = 64
 # Seconds on one core for a million samples: of each frame for reading and aligning, else of the result.
-_READ, _ALIGN, _EXPORT = 0.01, 0.03, 0.05
-_FUSE = {"fast": 0.05, "balanced": 0.1, "best": 0.5}
-_AS_PUBLISHED = 5.0
+_READ, _ALIGN, _EXPORT = 0.005, 0.06, 0.1
+_FUSE = {"fast": 0.1, "balanced": 0.2, "best": 0.8}
+_AS_PUBLISHED = 10.0
 
 
 @dataclass(frozen=True)
@@ -85,11 +85,12 @@ class Demand:
         window = max(4 * self.frame(frame, window_shape(frame)) for frame in self.frames)
         block = pixels(BLOCK + 128)
         tile_pixels, region_pixels = pixels(tile + 2 * self.halo), pixels(region + 2 * self.halo)
+        working = 32 if self.settings.method == "wpca" else 32 + 40 * count  # the paper's keeps frames apart
         return {
             "read": whole + window,
-            "calibrate": 3 * self.overviews() + 8 * MB * count + 60 * MB,
+            "calibrate": 7 * self.overviews() // 4 + 6 * MB * count + 25 * MB,
             "align": 2 * self.stack(block) + block * (24 * planes + 80),
-            "fuse": self.stack(region_pixels + tile_pixels) + planes * (12 * region_pixels + 32 * tile_pixels),
+            "fuse": self.stack(region_pixels + tile_pixels) + planes * (12 * region_pixels + working * tile_pixels),
         }
 
     def export(self, writers: int) -> int:

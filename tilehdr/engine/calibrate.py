@@ -1,6 +1,8 @@
 """The calibrate stage: one part, which measures once what every tile must agree on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from tilehdr.sensor.ratios import refine_exposures
 from tilehdr.sensor.reference import choose_reference
 from tilehdr.sensor.response import Response
 from tilehdr.sensor.sampling import sample_boxes
+from tilehdr.settings import Settings
 from tilehdr.store.work import WorkStore
 
 
@@ -47,13 +50,19 @@ def clip_light(response: Response) -> tuple[float, ...]:
 
 
 def calibrate_part(store: WorkStore, part: int) -> list[str]:
-    """Levels and noise first, since matching needs them; then motion; then the ratios, which need the motion."""
-    plan = Plan.of(store)
-    settings, layout, shape = plan.settings, plan.layout, plan.frames[0].shape
-    frames, overviews, factor = read_frames(store), read_overviews(store), overview_factor(plan.plane_shape)
     with open_images(store) as images:
-        boxes = sample_boxes(shape, layout)
-        samples = [[layout.split(np.asarray(image[box.slices])) for box in boxes] for image in images]
+        survey = survey_frames(read_frames(store), images, read_overviews(store), Plan.of(store).settings)
+    store.save("survey", survey)
+    return survey.warnings
+
+
+def survey_frames(
+    frames: list[Frame], images: Sequence[Any], overviews: Sequence[np.ndarray], settings: Settings
+) -> Survey:
+    """Levels and noise first, since matching needs them; then motion; then the ratios, which need the motion."""
+    layout, shape = frames[0].layout, frames[0].shape
+    factor, boxes = overview_factor(layout.plane_shape(shape)), sample_boxes(shape, layout)
+    samples = [[layout.split(np.asarray(image[box.slices])) for box in boxes] for image in images]
 
     warnings: list[str] = []
     calibration = calibrate(frames, samples, overviews, warnings.append)
@@ -68,8 +77,7 @@ def calibrate_part(store: WorkStore, part: int) -> list[str]:
         for frame, motion in zip(frames, motions, strict=True)
         if not motion.found
     ]
-    store.save("survey", Survey(frames, calibration, reference, motions, warnings))
-    return warnings
+    return Survey(frames, calibration, reference, motions, warnings)
 
 
 def missing_parts(store: WorkStore) -> list[int]:

@@ -6,17 +6,17 @@ from typing import Any
 import cv2
 import numpy as np
 
-from tilehdr.align.homography import project
-from tilehdr.align.motion import Motion
+from tilehdr.align.motion import displacements
 from tilehdr.box import Box
 from tilehdr.engine.align import STACK
 from tilehdr.engine.calibrate import Survey, bracket_of, clip_light
 from tilehdr.engine.plan import CHUNK, Plan
-from tilehdr.engine.read import open_images
+from tilehdr.engine.read import open_images, read_overviews
 from tilehdr.engine.runner import Timing
 from tilehdr.formats.report import Report, write_report
 from tilehdr.formats.windows import Windows, per_pixel, shifted
 from tilehdr.fuse.temporal import contributions
+from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.sensor.response import Response
 from tilehdr.settings import RUNNING
@@ -27,9 +27,6 @@ _MAP_SIDE = 600
 
 def write_job_report(store: WorkStore, result: Radiance, path: str) -> None:
     plan, survey = Plan.of(store), Survey.of(store)
-    factor = 1
-    while max(plan.area.shape) > _MAP_SIDE * factor:
-        factor *= 2
     # A report gets passed on, so it leaves out the addresses and folders of the machines.
     private = {*plan.settings.section(RUNNING), "report"}
     with open_images(store) as images:
@@ -39,8 +36,8 @@ def write_job_report(store: WorkStore, result: Radiance, path: str) -> None:
             frames=survey.frames,
             calibration=survey.calibration,
             reference=survey.reference,
-            motion=np.stack([_displacement(motion, plan, factor) for motion in survey.motions]),
-            shares=_shares(store, factor),
+            motion=_motion(store),
+            shares=_shares(store),
             aligned=[motion.found for motion in survey.motions],
             warnings=survey.warnings,
             settings={name: value for name, value in asdict(plan.settings).items() if name not in private},
@@ -60,9 +57,12 @@ def _alone(image: Any, response: Response, plan: Plan, result: Radiance) -> Radi
     return replace(result, pixels=Windows(result.pixels.shape, np.dtype(np.float32), read), clip=clip_light(response))
 
 
-def _shares(store: WorkStore, factor: int) -> np.ndarray:
+def _shares(store: WorkStore) -> np.ndarray:
     """Each frame's share in each cell of the map. A very large cell is judged by its corner."""
     plan, bracket, stack = Plan.of(store), bracket_of(store), store.array(STACK)
+    factor = 1
+    while max(plan.area.shape) > _MAP_SIDE * factor:
+        factor *= 2
     cells = Box.of(plan.area.shape).shrink(factor)
     shares = np.empty((len(plan.frames), *cells.shape), np.float32)
     for piece in cells.tiles(max(2 * CHUNK // factor, 1)):
@@ -73,13 +73,9 @@ def _shares(store: WorkStore, factor: int) -> np.ndarray:
     return shares
 
 
-def _displacement(motion: Motion, plan: Plan, factor: int) -> np.ndarray:
-    """How far a frame was moved at each cell of the map, in image pixels: as a whole, and by large movements."""
-    rows, columns = np.mgrid[plan.area.top : plan.area.bottom : factor, plan.area.left : plan.area.right : factor]
-    points = np.stack([columns, rows], axis=2).astype(np.float32)
-    moved = points
-    if motion.flow is not None:
-        (height, width), (flow_height, flow_width) = plan.plane_shape, motion.flow.shape[:2]
-        moved = points + motion.flow[rows * flow_height // height, columns * flow_width // width]
-    landed = project(np.array(motion.homography), moved.reshape(-1, 2)).reshape(points.shape)
-    return (np.linalg.norm(landed - points, axis=2) * plan.layout.period).astype(np.float32)
+def _motion(store: WorkStore) -> np.ndarray:
+    """How far each frame moved, over the merged area."""
+    plan = Plan.of(store)
+    factor = overview_factor(plan.plane_shape)
+    maps = displacements(bracket_of(store), read_overviews(store), factor, Survey.of(store).motions)
+    return maps[:, *plan.area.shrink(factor).slices]

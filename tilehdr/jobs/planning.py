@@ -82,7 +82,7 @@ def check_plan(plan: Plan, store: WorkStore, observer: Observer) -> None:
     if store.location is not None:
         refuse_clashes(sources, [store.location])
         _check_space(plan, store.location)
-        _point_out_older_work(plan, store.location, observer)
+        point_out_older_work(plan.outputs, store.location, observer)
 
 
 def describe_plan(plan: Plan, store: WorkStore) -> str:
@@ -114,13 +114,13 @@ def _check_space(plan: Plan, location: str) -> None:
         )
 
 
-def _point_out_older_work(plan: Plan, location: str, observer: Observer) -> None:
+def point_out_older_work(outputs: Sequence[str], location: str, observer: Observer) -> None:
     for other in stores_in(parent(location)):
         try:
             older = WorkStore(other).find("label", Label) if other != location else None
         except (InputError, OSError):  # of another version, or another user's
             continue
-        if older and set(older.outputs) & set(plan.outputs):
+        if older and set(older.outputs) & set(outputs):
             observer.warn(
                 f"{other} holds work for the same output from other inputs or settings. It is not used; "
                 "delete it if you do not need it."
