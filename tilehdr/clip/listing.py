@@ -1,0 +1,62 @@
+"""From what the user names to the files of a clip, in order. Reads no pixels."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+from tilehdr.errors import InputError
+from tilehdr.formats import inputs
+from tilehdr.formats.frame_list import Entry
+from tilehdr.formats.recognise import recognise
+from tilehdr.formats.sources import base_name, is_url, is_zarr, join, natural_order, open_source, reading
+from tilehdr.sensor.frame import Warn
+from tilehdr.store.places import children, settle
+
+_TRIED = 3  # files of each suffix, in case the first is damaged
+
+
+def list_clip(names: Sequence[str], warn: Warn) -> list[Entry]:
+    """The files of folders, lists and wildcards. A folder that holds a CSV list of frames stands for that list."""
+    entries = []
+    for name in names:
+        is_folder = bool(children(name)) and not PurePosixPath(name).suffix if is_url(name) else Path(name).is_dir()
+        entries += _in_folder(name, warn) if is_folder and not is_zarr(name) else inputs.expand(name, warn=warn)
+    if not entries:
+        raise InputError("No clip was given. Name a folder of frames, a CSV list or a zarr array.")
+    return [replace(entry, source=settle(entry.source)) for entry in entries]
+
+
+def _in_folder(folder: str, warn: Warn) -> list[Entry]:
+    """The most numerous kind of frame. Sound, sidecars and the JPEGs beside RAW files are passed over."""
+    by_suffix = defaultdict(list)
+    for name in sorted(children(folder), key=natural_order):
+        if not name.startswith(".") and (is_url(folder) or not Path(folder, name).is_dir()):
+            by_suffix[PurePosixPath(name).suffix.lower()].append(join(folder, name))
+    lists = [source for source in by_suffix.pop(".csv", []) if _names_frames(source, by_suffix)]
+    if len(lists) > 1:
+        raise InputError(f"{folder} holds several lists of frames: {', '.join(map(base_name, lists))}. Name one.")
+    if lists:
+        return inputs.expand(lists, warn=warn)
+    kinds = sorted((files for files in by_suffix.values() if _are_frames(files)), key=len, reverse=True)
+    if not kinds:
+        raise InputError(f"{folder} holds no RAW, DNG, TIFF or EXR frames. Name the folder that they are directly in.")
+    for files in kinds[1:]:
+        warn(f"{files[0]} and the other files of its kind are left out, since the clip starts with {kinds[0][0]}.")
+    return [Entry(source) for source in kinds[0]]
+
+
+def _names_frames(source: str, by_suffix: dict[str, list[str]]) -> bool:
+    """Whether a CSV file is about the files beside it, and not a log of something else."""
+    with open_source(source) as file, reading(source):
+        start = file.read(2**16).replace(b"\0", b"")  # the zeros of UTF-16
+    return any(base_name(name).encode() in start for files in by_suffix.values() for name in files[:_TRIED])
+
+
+def _are_frames(files: list[str]) -> bool:
+    for source in files[:_TRIED]:
+        try:
+            return bool(recognise(source))
+        except InputError:
+            continue
+    return False

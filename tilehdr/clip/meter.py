@@ -1,0 +1,97 @@
+"""Tone mapping that follows a clip smoothly, at two speeds.
+
+The curve is the mean of what the last few hundred frames asked for, so nothing that enters the picture moves it
+visibly. Only when most of the picture changes by more than a stop does the exposure follow quickly, and at a cut at
+once. Both means are finite, so a run that starts anywhere finds the same tone by reading a little of the past.
+"""
+
+from dataclasses import astuple, dataclass, replace
+
+import cv2
+import numpy as np
+
+from tilehdr.clip.memo import Memo
+from tilehdr.clip.reel import Reel
+from tilehdr.develop.balance import Neutral
+from tilehdr.develop.survey import Survey, take_survey
+from tilehdr.develop.tone import Tone, measure_tone
+from tilehdr.engine.calibrate import clip_light
+from tilehdr.sensor.radiance import Radiance
+from tilehdr.sensor.stabiliser import to_light
+
+KEY_EVERY = 48  # results between those whose tone is measured
+SLOW = 8 * KEY_EVERY
+FAST = 16
+_TOLERATED = 1.0  # stops of change that are left to the slow mean
+_CELLS = (24, 16)
+
+
+@dataclass(frozen=True)
+class _Reading:
+    stops: np.ndarray  # of a few cells
+    starts_scene: bool
+
+
+class Meter:
+    def __init__(self, reel: Reel, neutral: Neutral) -> None:
+        self._reel, self._neutral = reel, neutral
+        self._reading, self._key = Memo(self._read), Memo(self._measure_key)
+
+    def tone(self, number: int) -> Tone:
+        keys = [(weight, self._key(key)) for key, weight in _key_weights(number).items()]
+        slow = Tone(*sum(weight * np.array(astuple(tone)) for weight, (tone, _) in keys).tolist())
+        usual = sum(weight * stops for weight, (_, stops) in keys)
+        change = float(np.median(self._recent(number) - usual))
+        shift = change - float(np.clip(change, -_TOLERATED, _TOLERATED))
+        return replace(slow, floor=slow.floor + shift, gain=slow.gain - (1 - slow.compression) * shift)
+
+    def catch_up(self, number: int) -> None:
+        """Read what `number` needs of the past, in order, so that the frames need not all be held."""
+        for key in _key_weights(number):
+            self._reel.forget_before(key * KEY_EVERY)
+            self._key(key)
+        for earlier in range(max(number - FAST + 1, 0), number):
+            self._reel.forget_before(earlier)
+            self._reading(earlier)
+
+    def forget_before(self, number: int) -> None:
+        self._reading.forget_before(number - FAST)
+        self._key.forget_before((number - SLOW) // KEY_EVERY)
+
+    def _recent(self, number: int) -> np.ndarray:
+        """The mean of the last readings. The first of a scene stands in for those before it."""
+        readings = [self._reading(number)]
+        for earlier in range(number - 1, number - FAST, -1):
+            readings.append(readings[-1] if readings[-1].starts_scene else self._reading(earlier))
+        return np.mean([reading.stops for reading in readings], axis=0)
+
+    def _read(self, number: int) -> _Reading:
+        return _Reading(_cells(self._survey(number)), self._reel.starts_scene(number))
+
+    def _measure_key(self, key: int) -> tuple[Tone, np.ndarray]:
+        survey = self._survey(key * KEY_EVERY)
+        return measure_tone(survey, self._reel.settings.look), _cells(survey)
+
+    def _survey(self, number: int) -> Survey:
+        return take_survey(rough_merge(self._reel, number), self._neutral)
+
+
+def rough_merge(reel: Reel, number: int) -> Radiance:
+    """A small result, good for statistics: each cell from the longest exposure that does not clip it, unaligned."""
+    shortest, *longer = sorted(reel.window(number), key=lambda view: view.response.exposure)
+    light = to_light(shortest.shot.sketch[0], shortest.response)
+    for view in longer:
+        unclipped = (view.shot.sketch[1] < np.reshape(view.response.clip, (-1, 1, 1))).all(axis=0)
+        np.copyto(light, to_light(view.shot.sketch[0], view.response), where=unclipped)
+    frame = reel.profile.frames[reel.profile.middle]
+    return Radiance(frame.layout.join(light), frame.layout, frame.camera, clip_light(shortest.response), 1.0)
+
+
+def _key_weights(number: int) -> dict[int, float]:
+    """Each key's share of the last SLOW results. The first key stands in for the time before the clip."""
+    keys, counts = np.unique(np.arange(number - SLOW, number).clip(0) // KEY_EVERY, return_counts=True)
+    return dict(zip(keys.tolist(), (counts / SLOW).tolist(), strict=True))
+
+
+def _cells(survey: Survey) -> np.ndarray:
+    return cv2.resize(survey.stops, _CELLS, interpolation=cv2.INTER_AREA)

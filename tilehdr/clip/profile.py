@@ -1,0 +1,176 @@
+"""What is measured once, on a clip's first frames, and then holds for all: the cycle, levels, noise and ratios."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from math import log2
+
+import numpy as np
+
+from tilehdr.clip.cycle import LEAST_SWING, LONGEST, Cycle, Step, find_cycle, place_in
+from tilehdr.clip.shots import Shot, Shots, seen_step, stated_step
+from tilehdr.engine.calibrate import Survey, survey_frames
+from tilehdr.errors import InputError
+from tilehdr.formats.quantities import Exposure, parse_exposures
+from tilehdr.sensor.calibration import Calibration
+from tilehdr.sensor.frame import Frame, Warn
+from tilehdr.sensor.radiance import Radiance
+from tilehdr.sensor.response import Response
+from tilehdr.settings import Settings
+
+HEAD = 2 * LONGEST + 1  # the most frames that are looked at
+_SURVEYED = 3  # cycles
+_SAME_GAIN = 1.5  # Noise that differs by less than this ratio between exposures comes from one amplifier setting.
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Lists hold an item for each place of the cycle."""
+
+    cycle: Cycle
+    frames: list[Frame]  # those that were measured
+    calibration: Calibration
+    source: str  # of a frame's exposure: "stated" by itself, or from its place in a cycle that is "given" or "found"
+
+    @property
+    def exposures(self) -> list[float]:
+        return [response.exposure for response in self.calibration.responses]
+
+    @property
+    def by_exposure(self) -> list[int]:
+        return np.argsort(self.exposures, kind="stable").tolist()
+
+    @property
+    def middle(self) -> int:
+        """The place of the exposure that results are as bright as."""
+        return self.by_exposure[len(self.cycle) // 2]
+
+    def in_words(self) -> str:
+        stops = ", ".join(f"{log2(exposure):.2f}" for exposure in self.exposures)
+        return f"a cycle of {stops} EV" if len(self.cycle) > 1 else "one exposure"
+
+    def on_scale(self, radiance: Radiance) -> Radiance:
+        """A result with the brightness and the unit of the whole clip, whichever frame was its reference."""
+        unit = self.frames[self.by_exposure[0]]
+        brightness = self.exposures[self.middle]
+        return replace(radiance, brightness=brightness, seconds=unit.seconds, iso=unit.iso, f_number=unit.f_number)
+
+    def response_at(self, place: int, frame: Frame) -> Response:
+        """The response of a frame at that place. Some cameras measure black anew for each frame."""
+        response = self.calibration.responses[place]
+        drift = np.subtract(frame.black, self.frames[place].black)
+        return replace(response, black=tuple((response.black + drift).tolist()))
+
+    def response_as_stated(self, frame: Frame) -> Response:
+        """The nearest measured response, carried to the frame's own settings, which may ramp as in a time-lapse."""
+        steps = [stated_step(measured, frame) for measured in self.frames]
+        if None in steps:
+            raise InputError(f"{frame.source}: states no exposure, as the first frames do. Give --exposures.")
+        stops = [step.stops for step in steps if step]
+        place = int(np.argmin(np.abs(stops)))
+        response, measured = self.response_at(place, frame), self.frames[place]
+        gain = frame.iso / measured.iso if frame.iso and measured.iso else 1
+        return replace(
+            response,
+            exposure=response.exposure * 2 ** stops[place],
+            gain=tuple(gain * each for each in response.gain),
+            read_variance=tuple(gain**2 * each for each in response.read_variance),
+        )
+
+
+def split_exposures(settings: Settings, count: int | None) -> tuple[tuple[Exposure, ...], tuple[Exposure, ...]]:
+    """The setting, as the exposures of each of `count` frames and as those of a cycle. One of the two is empty."""
+    exposures = () if settings.exposures is None else parse_exposures(settings.exposures)
+    if len(exposures) == count:
+        return exposures, ()
+    if len(exposures) > LONGEST:
+        each = f", or one for each of the {count} frames" if count else ""
+        raise InputError(f"--exposures lists {len(exposures)}. Give one cycle of at most {LONGEST}{each}.")
+    return (), exposures
+
+
+def measure_profile(shots: Shots, given: Sequence[Exposure], settings: Settings) -> Profile:
+    """Survey a few cycles as if each were a bracket, and keep the most typical. `given` is the user's cycle, if any."""
+    head = _read_head(shots, len(given))
+    cycle, steps, source = _choose_cycle(head, given, shots.warn)
+    places = [place_in(cycle, steps[:number], steps[number:], shot.index) for number, shot in enumerate(head)]
+    brackets = list(_brackets(head, places, len(cycle)))[:_SURVEYED]
+    if not brackets:
+        raise InputError(
+            f"The clip's first {len(head)} frames, from {head[0].frame.source}, show only {len(set(places))} of the "
+            f"{len(cycle)} exposures. Check --exposures, or leave it out to have the cycle found."
+        )
+    surveys = [_survey(bracket, cycle, source, settings) for bracket in brackets]
+    # A cut, or a subject that fills the view, spoils one cycle's ratios.
+    usable = [number for number, survey in enumerate(surveys) if all(motion.found for motion in survey.motions)]
+    usable = usable or list(range(len(surveys)))
+    stops = np.log2([[response.exposure for response in surveys[number].calibration.responses] for number in usable])
+    typical = usable[np.abs(stops - np.median(stops, axis=0)).sum(axis=1).round(9).argmin()]
+    for message in surveys[typical].warnings:
+        shots.warn(message)
+    frames = [shot.frame for shot in brackets[typical]]
+    return Profile(cycle, frames, replace(surveys[typical].calibration, evidence=[]), source)
+
+
+def _read_head(shots: Shots, given: int) -> list[Shot]:
+    """Two cycles and a frame. Unless the cycle is given or stated, it may be the longest."""
+    head: list[Shot] = []
+    shot = shots.beside(-1, 1)
+    while shot:
+        head.append(shot)
+        steps = _stated_steps(head)
+        length = given or (len(find_cycle(steps)) if steps else 1)
+        shot = shots.beside(shot.index, 1) if len(head) <= 2 * (length if length > 1 else LONGEST) else None
+    if not head:
+        raise InputError("The clip has no frame that can be read. Check its files.")
+    return head
+
+
+def _stated_steps(head: Sequence[Shot]) -> list[Step] | None:
+    steps = [stated_step(first.frame, second.frame) for first, second in pairwise(head)]
+    return None if None in steps or not steps else [step for step in steps if step]
+
+
+def _choose_cycle(head: Sequence[Shot], given: Sequence[Exposure], warn: Warn) -> tuple[Cycle, list[Step], str]:
+    """The cycle, the steps that it is followed by, and where it comes from."""
+    stated = None if given else _stated_steps(head)
+    if stated and max(abs(step.stops) for step in stated) > LEAST_SWING:
+        return find_cycle(stated), stated, "stated"
+    seen = [seen_step(*pair) for pair in pairwise(head)]
+    if given:
+        return tuple(each.value if each.in_stops else log2(each.value) for each in given), seen, "given"
+    cycle = find_cycle(seen)
+    if stated and len(cycle) == 1:
+        return cycle, stated, "stated"
+    if stated:
+        warn(f"The frames state one exposure, but their brightness cycles through {len(cycle)}, so it is measured.")
+    return cycle, seen, "found"
+
+
+def _brackets(head: Sequence[Shot], places: Sequence[int], length: int) -> Iterator[list[Shot]]:
+    """Groups of frames that lie close together, with one for each place."""
+    latest: dict[int, Shot] = {}
+    for shot, place in zip(head, places, strict=True):
+        latest[place] = shot
+        if len(latest) == length:
+            yield [latest.pop(each) for each in range(length)]
+
+
+def _survey(bracket: Sequence[Shot], cycle: Cycle, source: str, settings: Settings) -> Survey:
+    """Frames whose settings are not known may differ in time or in gain. Their noise tells which."""
+
+    def survey(frames: list[Frame]) -> Survey:
+        images, overviews = [shot.image for shot in bracket], [shot.overview for shot in bracket]
+        return survey_frames(frames, images, overviews, settings)
+
+    def varying(setting: str) -> list[Frame]:
+        blank = [replace(shot.frame, seconds=None, iso=None, f_number=None) for shot in bracket]
+        return [replace(frame, **{setting: 2**stops}) for frame, stops in zip(blank, cycle, strict=True)]
+
+    if source == "stated":
+        return survey([shot.frame for shot in bracket])
+    apart = survey(varying("iso"))
+    shortest, longest = (apart.calibration.responses[pick(cycle)] for pick in (np.argmin, np.argmax))
+    level = 0.02 * shortest.span
+    low, high = (np.mean(each.gain) * level + np.mean(each.read_variance) for each in (shortest, longest))
+    return apart if high > max(_SAME_GAIN, longest.exposure**0.5) * low else survey(varying("seconds"))

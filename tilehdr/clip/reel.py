@@ -1,0 +1,159 @@
+"""The window of frames that each result is merged from.
+
+Everything here depends only on a frame's number and on the frames near it, never on where a run began. That is why
+any part of a clip gives the pixels of the whole.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from heapq import merge
+from itertools import islice
+
+import numpy as np
+
+from tilehdr.align.matching import Matcher
+from tilehdr.align.registration import global_motion
+from tilehdr.clip.cycle import Step, place_in
+from tilehdr.clip.memo import Memo
+from tilehdr.clip.profile import HEAD, Profile
+from tilehdr.clip.settings import VideoSettings
+from tilehdr.clip.shots import MOST_SKIPPED, Shot, Shots, seen_step, stated_step
+from tilehdr.errors import InputError
+from tilehdr.sensor.overview import overview_factor
+from tilehdr.sensor.response import Response
+from tilehdr.sensor.stabiliser import Curve, to_light
+
+# By the cycle's length. In whole cycles every result has the same exposures, and so the same grain.
+_WINDOWS = {1: 5, 2: 4}
+
+
+@dataclass(frozen=True)
+class View:
+    """A frame of a window."""
+
+    shot: Shot
+    response: Response
+    homography: np.ndarray  # from the cells of the reference's overview to this frame's
+
+
+class Reel:
+    """Results are counted from 0: one for each frame or, with `settings.step`, one for each cycle. Thread-safe."""
+
+    def __init__(self, shots: Shots, profile: Profile, settings: VideoSettings) -> None:
+        self.shots, self.profile, self.settings = shots, profile, settings
+        shots.model = profile.frames[0]
+        length = len(profile.cycle)
+        self.stride = length if settings.step else 1
+        self.size = length if settings.step else settings.window or _WINDOWS.get(length, length)
+        if self.size < length:
+            raise InputError(
+                f"A window of {self.size} cannot hold the clip's {length} exposures, so the picture would flicker. "
+                f"Give --window {length} or more."
+            )
+        # How many steps to each side tell a frame's place in the cycle.
+        self._context = length if settings.step or profile.source != "stated" else 0
+        self._step, self._link = Memo(self._find_step), Memo(self._find_link)
+        self._response = Memo(self._find_response)
+
+    @property
+    def reach(self) -> int:
+        """How many frames to each side of its own a result depends on, if none is corrupt."""
+        return self.size - 1 + self._context
+
+    @property
+    def frames_held(self) -> int:
+        """The most that making one result after another keeps decoded."""
+        return max(HEAD, self._behind + self.stride + self.reach + 1)
+
+    @property
+    def _behind(self) -> int:
+        return self.reach + 1 + (MOST_SKIPPED if self.settings.skip_corrupt else 0)
+
+    def count(self, frames: int) -> int:
+        """How many results a clip of so many frames gives."""
+        return -(-frames // self.stride)
+
+    def window(self, number: int) -> list[View]:
+        """The reference, then its neighbours from near to far. A window ends at a cut, and leans the other way."""
+        reference = self._reference(number)
+        sides = (self._walk(reference, direction) for direction in (1, -1))
+        others = merge(*sides, key=lambda view: abs(view.shot.index - reference.index))
+        views = [View(reference, self._response(reference.index), np.eye(3)), *islice(others, self.size - 1)]
+        # Where a frame was dropped, its exposure is fetched from further off.
+        while len(present := {view.response.exposure for view in views}) < len(set(self.profile.exposures)):
+            if (view := next(others, None)) is None:
+                break
+            views += [view] * (view.response.exposure not in present)
+        return views
+
+    def starts_scene(self, number: int) -> bool:
+        before = self.shots.beside(number * self.stride, -1)
+        return before is None or self._link(before.index) is None
+
+    def forget_before(self, number: int) -> None:
+        """Let go of what only earlier results need."""
+        for kept in (self.shots, self._step, self._link, self._response):
+            kept.forget_before(number * self.stride - self._behind)
+
+    def _reference(self, number: int) -> Shot:
+        first = number * self.stride
+        own = list(filter(None, map(self.shots, range(first, first + self.stride))))
+        if len(own) > 1:
+            rank, middle = self.profile.by_exposure.index, self.profile.middle
+            return min(own, key=lambda shot: abs(rank(self._place(shot.index)) - rank(middle)))
+        if shot := own[0] if own else self.shots.beside(first, -1) or self.shots.beside(first, 1):
+            return shot
+        raise InputError(
+            f"No frame within {MOST_SKIPPED} of frame {first} can be read. Take that part out of the clip."
+        )
+
+    def _walk(self, reference: Shot, direction: int) -> Iterator[View]:
+        """The frames to one side, with their motion chained from the links between neighbours."""
+        here, homography = reference, np.eye(3)
+        for there in islice(self._neighbours(reference.index, direction), self.size - 1):
+            earlier, later = sorted((here.index, there.index))
+            if self.settings.step and self._place(earlier) >= self._place(later):  # the next bracket
+                return
+            if (link := self._link(earlier)) is None:
+                return
+            homography = (link if direction > 0 else np.linalg.inv(link)) @ homography
+            here = there
+            yield View(there, self._response(there.index), homography / homography[2, 2])
+
+    def _neighbours(self, index: int, direction: int) -> Iterator[Shot]:
+        while shot := self.shots.beside(index, direction):
+            yield shot
+            index = shot.index
+
+    def _pair(self, index: int) -> tuple[Shot, Shot]:
+        first, second = self.shots(index), self.shots.beside(index, 1)
+        assert first and second
+        return first, second
+
+    def _find_link(self, index: int) -> np.ndarray | None:
+        """The homography to the next frame, or None at a cut. Found once, it serves every window that has both."""
+        if not self.settings.align:
+            return np.eye(3)
+        pair = self._pair(index)
+        frame, responses = pair[0].frame, [self._response(shot.index) for shot in pair]
+        factor = overview_factor(frame.layout.plane_shape(frame.shape))
+        matcher = Matcher.of(Curve.of(responses[0]), Curve.of(responses[1]), factor**2)
+        first, second = (matcher.grey(to_light(s.overview[0], r)) for s, r in zip(pair, responses, strict=True))
+        return global_motion(first, second)
+
+    def _find_step(self, index: int) -> Step:
+        first, second = self._pair(index)
+        stated = stated_step(first.frame, second.frame) if self.profile.source == "stated" else None
+        return stated or seen_step(first, second)
+
+    def _place(self, index: int) -> int:
+        earlier, later = ([s.index for s in islice(self._neighbours(index, way), self._context)] for way in (-1, 1))
+        before, after = [*map(self._step, earlier[::-1])], [*map(self._step, [index, *later][:-1])]
+        return place_in(self.profile.cycle, before, after, index)
+
+    def _find_response(self, index: int) -> Response:
+        shot = self.shots(index)
+        assert shot
+        if self.profile.source == "stated":
+            return self.profile.response_as_stated(shot.frame)
+        return self.profile.response_at(self._place(index), shot.frame)

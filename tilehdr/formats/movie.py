@@ -1,0 +1,212 @@
+"""Movies, through PyAV. Runs of frames are encoded apart, anywhere and in any order, and joined without re-encoding."""
+
+import io
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+
+from tilehdr.develop.balance import Neutral
+from tilehdr.develop.blocks import blocks
+from tilehdr.develop.colour import encode
+from tilehdr.develop.look import Look
+from tilehdr.develop.picture import DisplayPicture
+from tilehdr.develop.resize import fit, square_shape
+from tilehdr.develop.tone import Tone
+from tilehdr.errors import InputError
+from tilehdr.sensor.radiance import Radiance
+
+WHITE_NITS, PEAK_NITS = 203, 1000  # BT.2408's diffuse white, and the mastering display's peak
+_SIDES = (16, 8192)
+_REORDERING = 2  # frames by which decoding may run ahead of showing
+
+# Primaries, transfer and matrix, by their numbers in ITU-T H.273.
+_SRGB, _PQ = (1, 13, 1), (9, 16, 9)
+_MASTERING = f"G(8500,39850)B(6550,2300)R(35400,14600)WP(15635,16450)L({PEAK_NITS * 10000},1)"
+# A clip's light levels are known only at its end. These stand in, and are replaced when the runs are joined.
+_UNMEASURED = (PEAK_NITS, 400)
+_X265 = "hdr10=1:hdr10-opt=1:repeat-headers=1:open-gop=0:info=0:log-level=error:rc-lookahead=10"
+
+
+@dataclass(frozen=True)
+class Codec:
+    encoder: str
+    pixels: str
+    tags: tuple[int, int, int]
+    suffixes: tuple[str, ...]
+    options: dict[str, str] = field(default_factory=dict)
+
+
+CODECS = {
+    "h264": Codec(
+        "libx264",
+        "yuv420p",
+        _SRGB,
+        (".mp4", ".mkv", ".mov"),
+        # With equal ratios no kind of frame is coded more coarsely than another, which would make the grain pulse.
+        {"crf": "16", "x264-params": "stitchable=1:rc-lookahead=10:ipratio=1.1:pbratio=1.1"},
+    ),
+    "hdr10": Codec(
+        "libx265",
+        "yuv420p10le",
+        _PQ,
+        (".mp4", ".mkv", ".mov"),
+        {
+            "crf": "16",
+            "preset": "fast",
+            "x265-params": f"{_X265}:master-display={_MASTERING}:max-cll={_UNMEASURED[0]},{_UNMEASURED[1]}",
+        },
+    ),
+    "prores": Codec("prores_ks", "yuv422p10le", _PQ, (".mov", ".mkv"), {"profile": "hq", "vendor": "apl0"}),
+}
+DEFAULT_CODECS = {".mp4": "h264", ".mkv": "hdr10", ".mov": "prores"}
+
+
+class Levels(NamedTuple):
+    """In nits, of each pixel's strongest channel: MaxCLL and MaxFALL."""
+
+    brightest: float = 0.0
+    mean: float = 0.0
+
+    def joined(self, other: "Levels") -> "Levels":
+        return Levels(*map(max, self, other))
+
+
+class Still(NamedTuple):
+    """One frame, ready for an encoder."""
+
+    codes: np.ndarray  # uint16 (y, x, 3)
+    levels: Levels
+
+
+def choose_codec(path: str, name: str | None) -> Codec:
+    suffix = Path(path).suffix.lower()
+    codec = CODECS[name or DEFAULT_CODECS[suffix]]
+    if suffix not in codec.suffixes:
+        raise InputError(f"{path}: {suffix} cannot hold {name}. Use {' or '.join(codec.suffixes)}.")
+    if not find_spec("av"):
+        raise InputError(f"{path}: writing a movie needs PyAV. Install tilehdr[video], or write out/%04d.jpg.")
+    return codec
+
+
+def check_movie_size(path: str, shape: tuple[int, int], look: Look) -> None:
+    height, width = fit(shape, look.max_side)
+    if not _SIDES[0] <= min(height, width) <= max(height, width) <= _SIDES[1]:
+        raise InputError(
+            f"{path}: the picture is {width} × {height}, and a movie holds {_SIDES[0]} to {_SIDES[1]} pixels a side. "
+            "Change --max-side, or write a sequence of files."
+        )
+
+
+def develop_still(radiance: Radiance, codec: Codec, look: Look, neutral: Neutral, tone: Tone) -> Still:
+    """Render a frame as a JPEG of it would be or, for PQ, with its highlights left room above white."""
+    is_pq = codec.tags == _PQ
+    picture = DisplayPicture(
+        radiance, replace(look, colour_space="rec2020" if is_pq else "srgb"), neutral=neutral, tone=tone
+    )
+    light = np.empty((*picture.shape, 3), np.float32)
+    for box in blocks(picture.shape):
+        light[box.slices] = picture.roll_off(picture.render_unbounded(box), np.log2(PEAK_NITS / WHITE_NITS) * is_pq)
+    height, width = fit(square_shape(picture.shape, radiance.camera), look.max_side)
+    if (height, width) != picture.shape:
+        light = cv2.resize(light, (width, height), interpolation=cv2.INTER_AREA)
+    light = light[: height // 2 * 2, : width // 2 * 2]  # chroma is halved
+    if not is_pq:
+        return Still(encode(light, np.uint16), Levels())
+    nits = light * np.float32(WHITE_NITS)
+    strongest = np.maximum(np.maximum(nits[..., 0], nits[..., 1]), nits[..., 2])
+    return Still(_pq_codes(nits), Levels(float(strongest.max()), float(strongest.mean())))
+
+
+def _pq_codes(nits: np.ndarray) -> np.ndarray:
+    """The curve of SMPTE ST 2084."""
+    power = (nits * np.float32(1e-4)) ** np.float32(2610 / 16384)
+    signal = ((107 + 2413 * power) / (128 + 2392 * power)) ** np.float32(2523 / 32)
+    return (signal * 65535 + 0.5).astype(np.uint16)
+
+
+class RunEncoder:
+    """Encodes consecutive frames, starting with a key frame, into a small movie in memory."""
+
+    def __init__(self, codec: Codec, rate: Fraction, threads: int) -> None:
+        import av
+
+        self._codec, self._file, self._count = codec, io.BytesIO(), 0
+        self.levels = Levels()
+        self._movie = av.open(self._file, "w", format="mov")
+        options = dict(codec.options)
+        if "x265-params" in options:
+            options["x265-params"] += f":pools={threads}:frame-threads=1"
+        self._stream: Any = self._movie.add_stream(codec.encoder, rate, options)
+        context = self._stream.codec_context
+        context.pix_fmt, context.thread_count, context.thread_type = codec.pixels, threads, "FRAME"
+        self._tag(context)
+
+    def add(self, still: Still) -> None:
+        import av
+
+        if not self._count:
+            self._stream.height, self._stream.width = still.codes.shape[:2]
+        # Tags do not steer the conversion, and ProRes takes its own from the frames.
+        frame = av.VideoFrame.from_ndarray(still.codes, "rgb48le").reformat(
+            format=self._codec.pixels,
+            dst_colorspace="BT2020" if self._codec.tags == _PQ else "ITU709",
+            dst_color_range="MPEG",
+            threads=1,
+        )
+        self._tag(frame)
+        frame.pts, self._count = self._count, self._count + 1
+        self.levels = self.levels.joined(still.levels)
+        self._movie.mux(self._stream.encode(frame))
+
+    def finish(self) -> bytes:
+        self._movie.mux(self._stream.encode(None))
+        self._movie.close()
+        return self._file.getvalue()
+
+    def _tag(self, target: Any) -> None:
+        target.color_primaries, target.color_trc, target.colorspace = self._codec.tags
+        target.color_range = 1  # limited
+
+
+def join_runs(runs: Iterable[bytes], path: Path, codec: Codec, rate: Fraction, levels: Levels) -> None:
+    """Write the movie, holding one run at a time."""
+    import av
+
+    is_hevc, suffix = codec.encoder == "libx265", path.suffix.lower()
+    options = {} if suffix == ".mkv" else {"movflags": "+faststart+write_colr"}
+    delay = 0 if codec.encoder == "prores_ks" else _REORDERING
+    with av.open(f"file:{path}", "w", format={".mkv": "matroska"}.get(suffix, suffix[1:]), options=options) as movie:
+        stream: Any = None
+        count = 0
+        for data in runs:
+            with av.open(io.BytesIO(data), format="mov") as run:
+                source, first = run.streams.video[0], count
+                if stream is None:
+                    stream = movie.add_stream_from_template(source, opaque=True)
+                    stream.time_base = 1 / rate
+                    if is_hevc:
+                        stream.codec_context.extradata = _with_levels(source.codec_context.extradata, levels)
+                        stream.codec_context.codec_tag = "hvc1"  # the only one that Apple's players open
+                for old in run.demux(source):
+                    if old.pts is None:
+                        continue
+                    packet = av.Packet(_with_levels(bytes(old), levels) if is_hevc and old.is_keyframe else bytes(old))
+                    packet.stream, packet.time_base, packet.is_keyframe = stream, 1 / rate, old.is_keyframe
+                    packet.pts = first + round((old.pts - source.start_time) * old.time_base * rate)
+                    packet.dts, packet.duration = count - delay, 1
+                    movie.mux(packet)
+                    count += 1
+
+
+def _with_levels(data: bytes, levels: Levels) -> bytes:
+    """Put the measured levels into HEVC's message of content light level, which is of type 144 and 4 bytes long."""
+    # From 4 up, no value forms a sequence of bytes that HEVC has to escape.
+    measured = (max(round(nits), 4) for nits in levels)
+    return data.replace(b"\x90\x04" + struct.pack(">2H", *_UNMEASURED), b"\x90\x04" + struct.pack(">2H", *measured), 1)
