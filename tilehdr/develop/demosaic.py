@@ -53,7 +53,7 @@ def _interpolate_any(mosaic: np.ndarray, masks: np.ndarray) -> np.ndarray:
     estimates, weights = [], []
     for horizontal, vertical, step in ((_LONG, _THIN, (1, 0)), (_THIN, _LONG, (0, 1))):
         chroma = _chroma(mosaic, masks, horizontal, vertical)
-        variation = sum(np.abs(cv2.Sobel(plane, -1, *step, ksize=1)) for plane in chroma)
+        variation = np.abs([cv2.Sobel(plane, -1, *step, ksize=1) for plane in chroma]).sum(axis=0)
         estimates.append(chroma)
         weights.append(1 / (np.square(cv2.blur(variation, (5, 5))) + np.float32(1e-8)))
     chroma = (estimates[0] * weights[0] + estimates[1] * weights[1]) / (weights[0] + weights[1])

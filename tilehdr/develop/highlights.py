@@ -12,7 +12,7 @@ _TRUSTED, _CLIPPED = 0.92, 0.98
 
 
 def level_highlights(mosaic: np.ndarray, radiance: Radiance, neutral: Neutral) -> None:
-    """Give the samples of a balanced mosaic one value where two colours clip, in place.
+    """Where two colours clip, raise the bright samples of a balanced mosaic to the highest near them, in place.
 
     Balancing sets each colour's ceiling at another height, which demosaicing would spread as a pink fringe.
     """
@@ -23,7 +23,7 @@ def level_highlights(mosaic: np.ndarray, radiance: Radiance, neutral: Neutral) -
     masks = site_masks(radiance.layout, radiance.camera.channels, mosaic.shape)
     clipped = [(mosaic >= _CLIPPED * ceiling) & (mask > 0) for ceiling, mask in zip(ceilings, masks, strict=True)]
     colours_near = sum(cv2.dilate(each.view(np.uint8), np.ones((5, 5), np.uint8)) for each in clipped)
-    np.maximum(mosaic, ceilings.max(), out=mosaic, where=bright & (colours_near >= 2))
+    np.copyto(mosaic, cv2.dilate(mosaic, np.ones((5, 5), np.uint8)), where=bright & (colours_near >= 2))
 
 
 def clip_levels(radiance: Radiance, neutral: Neutral) -> np.ndarray:
@@ -46,12 +46,9 @@ def mend_highlights(colours: np.ndarray, radiance: Radiance, neutral: Neutral) -
     values = colours[:, near]
     clipped = ((values / clip[:, None] - _TRUSTED) / (_CLIPPED - _TRUSTED)).clip(0, 1)
     others = (values.sum(axis=0) - values) / (len(values) - 1)
-    values += clipped * np.maximum(others - values, 0)
+    colours[:, near] = values + clipped * np.maximum(others - values, 0)
     grey = np.zeros(near.shape, np.float32)
     grey[near] = (clipped.sum(axis=0) - 1).clip(0, 1)
-    colours[:, near] = values + grey[near] * (values.max(axis=0) - values)
-    # The colour of a pixel on the rim was interpolated across the clipped ones.
+    # The rim too, since its colour was interpolated across clipped pixels.
     grey = cv2.dilate(grey, np.ones((3, 3), np.uint8))
-    rim = grey > 0
-    values = colours[:, rim]
-    colours[:, rim] = values + grey[rim] * (values.mean(axis=0) - values)
+    colours += grey * (colours.max(axis=0) - colours)

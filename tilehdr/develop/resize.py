@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.develop.blocks import TILE, blocks, in_order, read_window
+from tilehdr.develop.blocks import BLOCK, TILE, blocks, in_order, read_window
 from tilehdr.develop.orientation import upright_shape
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.radiance import Radiance
@@ -64,13 +64,19 @@ class Resized:
     source: Picture
     shape: tuple[int, int]
 
+    @property
+    def block(self) -> tuple[int, int]:
+        """A block that takes about as long as one of the source's. Its height is a multiple of 64."""
+        scale = min(max(self.shape) / max(self.source.shape), 1)
+        return 64 * max(int(BLOCK[0] * scale / 64), 1), max(int(BLOCK[1] * scale), 1)
+
     def render(self, box: Box) -> np.ndarray:
         # Where the borders of the wanted pixels lie in the source.
         rows = np.arange(box.top, box.bottom + 1) * self.source.shape[0] / self.shape[0]
         columns = np.arange(box.left, box.right + 1) * self.source.shape[1] / self.shape[1]
         covered = Box(int(rows[0]), int(columns[0]), int(np.ceil(rows[-1])), int(np.ceil(columns[-1])))
         total = None
-        for part in blocks(covered.shape):
+        for part in blocks(covered.shape, (BLOCK[0] + 2, BLOCK[1] + 2)):  # with the pixels that borders cut through
             part = part.relative_to(Box(-covered.top, -covered.left, 0, 0))
             top, light = _average_rows(self.source.render(part), rows - part.top)
             left, light = _average_rows(light.swapaxes(0, 1), columns - part.left)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import cv2
 import numpy as np
 
 from tilehdr.box import Box
@@ -32,7 +33,7 @@ class Tone:
 
 
 def measure_tone(survey: Survey, look: Look) -> Tone:
-    lit = np.flatnonzero(survey.stops > NO_LIGHT + 4)
+    lit = np.flatnonzero(cv2.erode(survey.stops, np.ones((5, 5), np.uint8)) > NO_LIGHT + 2)  # clear of missing data
     if not lit.size:
         return Tone(floor=0.0, compression=0.0, gain=0.0, white=_HIGHLIGHTS)
     lit = lit[:: lit.size // _MOST_SAMPLES | 1]

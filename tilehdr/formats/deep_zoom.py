@@ -25,7 +25,7 @@ def write_deep_zoom(export: Export, path: Path) -> None:
     folders = [path / "image_files" / str(number) for number in reversed(range(len(shapes)))]
     for folder in folders:
         folder.mkdir(parents=True)
-    profile = profile_segment(export.look.colour_space)
+    profile = profile_segment(export)
 
     def store(level: int, tile: Box, samples: np.ndarray) -> None:
         jpeg = encode_jpeg(samples, export.look.quality)

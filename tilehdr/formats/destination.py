@@ -5,6 +5,7 @@ import hashlib
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -26,7 +27,10 @@ def check_destination(path: str, index: str | None = None) -> None:
         folder = next(parent for parent in Path(place).parents if os.path.lexists(parent))
         if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
             raise InputError(f"{path}: {folder} is not a folder that you may write in. Choose another place.")
-    with _writing(path):
+    with _reaching(path, InputError):
+        bucket = place.partition("/")[0]
+        if is_url(path) and bucket and not files.exists(bucket):
+            raise InputError(f"{path}: there is no bucket {bucket} that you may use. Check the name and credentials.")
         if index is None:
             if files.isdir(place):
                 raise InputError(f"{path} is a folder. Give the output another name.")
@@ -54,7 +58,8 @@ def staged(path: str | os.PathLike[str], index: str | None = None) -> Iterator[P
             draft = private / f"new{Path(place).suffix}"
             yield draft
             if is_url(path):
-                _upload(draft, files, place, index)
+                with _reaching(path, TilehdrError):
+                    _upload(draft, files, place, index)
             else:
                 _move(draft, Path(place))
 
@@ -82,15 +87,26 @@ def _writing(path: str) -> Iterator[None]:
 
 
 @contextmanager
+def _reaching(path: str, kind: type[TilehdrError]) -> Iterator[None]:
+    try:
+        yield
+    except TilehdrError:
+        raise
+    except Exception as error:  # Each kind of storage has exceptions of its own.
+        raise kind(f"{path} cannot be written ({error}). Check the name, the address and credentials.") from error
+
+
+@contextmanager
 def _private_folder(parent: Path, name: str) -> Iterator[Path]:
     """A hidden folder, locked while in use, so that the next writer of `name` can tell what a killed one left."""
     prefix = f".tilehdr-{hashlib.sha256(os.fsencode(name)).hexdigest()[:12]}-"
-    for lock_file in parent.glob(f"{prefix}*/lock"):
+    for other in parent.glob(f"{prefix}*.partial"):
         with suppress(Timeout, OSError):
-            with FileLock(lock_file, timeout=0):
-                abandoned = any(lock_file.parent.glob("new*"))  # otherwise its owner may be about to lock it
-            if abandoned:
-                shutil.rmtree(lock_file.parent)
+            # The owner of a new and empty one may be about to lock it.
+            if any(other.glob("new*")) or time.time() - other.stat().st_mtime > 2:
+                with FileLock(other / "lock", timeout=0):
+                    pass
+                shutil.rmtree(other)
     folder = Path(tempfile.mkdtemp(".partial", prefix, parent))
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -128,6 +144,6 @@ def _upload(draft: Path, files: Any, place: str, index: str | None) -> None:
         target = (Path(place) / Path(folder).relative_to(draft)).as_posix()
         names = [name for name in names if Path(folder, name) != draft / index]
         files.makedirs(target, exist_ok=True)
-        for name in names:
-            files.put_file(str(Path(folder, name)), f"{target}/{name}")
+        if names:
+            files.put([str(Path(folder, name)) for name in names], [f"{target}/{name}" for name in names])
     files.put_file(str(draft / index), f"{place}/{index}")

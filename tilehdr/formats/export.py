@@ -7,15 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.develop.blocks import TILE, Progress, blocks, in_order
+from tilehdr.develop.blocks import BLOCK, Progress, blocks, in_order
 from tilehdr.develop.colour import encode
 from tilehdr.develop.look import Look
-from tilehdr.develop.resize import Picture
+from tilehdr.develop.resize import Picture, Resized
 from tilehdr.formats import exif
+from tilehdr.formats.icc_writer import icc_profile
 from tilehdr.formats.ifd import Field, Kind, pack_directory
 from tilehdr.sensor.radiance import Radiance
 
 LINEAR_UNIT = "Linear light; 1 is the white of the reference frame"
+DESCRIPTION = 270
 
 _RESOLUTION = {282: (Kind.RATIONAL, 72), 283: (Kind.RATIONAL, 72), 296: (Kind.SHORT, 2)}
 _YCBCR_POSITIONING = 531
@@ -35,19 +37,24 @@ class Export:
     def is_linear(self) -> bool:
         return self.dtype.kind == "f"
 
+    @property
+    def profile(self) -> bytes:
+        return icc_profile(self.look.colour_space, linear=self.is_linear)
+
     def samples(self, box: Box) -> np.ndarray:
         return encode(self.picture.render(box), self.dtype)
 
     def blocks(self, samples: Callable[[Box], np.ndarray] | None = None) -> Iterator[tuple[Box, np.ndarray]]:
         """Each block with its samples, or with what `samples` makes of it, row by row."""
-        return in_order(samples or self.samples, blocks(self.picture.shape), self.workers, self.progress)
+        block = self.picture.block if isinstance(self.picture, Resized) else BLOCK
+        return in_order(samples or self.samples, blocks(self.picture.shape, block), self.workers, self.progress)
 
     def bands(self, samples: Callable[[Box], np.ndarray] | None = None) -> Iterator[np.ndarray]:
         """Each row of `blocks`, joined. A band is overwritten by the next."""
-        height, width = self.picture.shape
+        width = self.picture.shape[1]
         for box, block in self.blocks(samples):
             if box.top == box.left == 0:
-                buffer = np.empty((min(TILE, height), width, block.shape[2]), self.dtype)
+                buffer = np.empty((len(block), width, block.shape[2]), self.dtype)
             band = buffer[: len(block)]
             band[:, box.left : box.right] = block
             if box.right == width:
@@ -55,7 +62,8 @@ class Export:
 
     def main_fields(self) -> dict[int, Field]:
         """The TIFF tags for camera and author. The pixels are upright already."""
-        return exif.camera_fields(replace(self.radiance.camera, orientation=1))
+        unit = {DESCRIPTION: (Kind.ASCII, LINEAR_UNIT)} if self.is_linear else {}
+        return unit | exif.camera_fields(replace(self.radiance.camera, orientation=1)) | _RESOLUTION
 
     def exif_directories(self, offset: int, extra: dict[int, Field] | None = None) -> tuple[bytes, dict[int, Field]]:
         """The EXIF and GPS directories for a file offset, and the tags that point to them."""
@@ -72,6 +80,6 @@ class Export:
             _PIXELS_HIGH: (Kind.LONG, height),
         }
         directories, pointers = self.exif_directories(8, picture)
-        main = self.main_fields() | pointers | _RESOLUTION | {_YCBCR_POSITIONING: (Kind.SHORT, 1)}
+        main = self.main_fields() | pointers | {_YCBCR_POSITIONING: (Kind.SHORT, 1)}
         start = 8 + len(directories)
         return b"II*\0" + struct.pack("<I", start) + directories + pack_directory(main, start)

@@ -1,7 +1,5 @@
 """Tiled OpenEXR, through OpenImageIO."""
 
-import errno
-import os
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +13,14 @@ _CARRIED = {"Artist": "Artist", "Copyright": "Copyright", "DateTimeOriginal": "D
 
 
 def write_exr(export: Export, path: Path) -> None:
-    output = oiio.ImageOutput.create("openexr")
+    output: Any = oiio.ImageOutput.create("openexr")
 
     def check(succeeded: bool) -> None:
         if not succeeded:
             message = output.geterror()
-            full = (code for code in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT) if os.strerror(code) in message)
-            raise OSError(next(full, errno.EIO), message)
+            with path.open("ab") as file:  # OpenEXR does not say why a write failed, but the system will.
+                file.write(bytes(2**20))
+            raise OSError(message)
 
     check(output.open(str(path), _header(export)))
     try:

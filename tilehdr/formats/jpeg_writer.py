@@ -8,7 +8,6 @@ import imagecodecs
 import numpy as np
 
 from tilehdr.formats.export import Export
-from tilehdr.formats.icc_writer import icc_profile
 
 APP1, APP2 = 0xE1, 0xE2
 _FRAME, _RESTART, _SCAN, _INTERVAL, _JFIF = 0xC0, 0xD0, 0xDA, 0xDD, 0xE0
@@ -27,14 +26,14 @@ def segment(marker: int, data: bytes) -> bytes:
     return struct.pack(">BBH", 0xFF, marker, len(data) + 2) + data
 
 
-def profile_segment(space: str) -> bytes:
-    return segment(APP2, b"ICC_PROFILE\0\1\1" + icc_profile(space))
+def profile_segment(export: Export) -> bytes:
+    return segment(APP2, b"ICC_PROFILE\0\1\1" + export.profile)
 
 
 def description(export: Export) -> bytes:
     """The EXIF and colour profile segments."""
     exif = b"Exif\0\0" + export.exif_block()
-    profile = profile_segment(export.look.colour_space)
+    profile = profile_segment(export)
     return profile if len(exif) > _MOST_SEGMENT_BYTES else segment(APP1, exif) + profile
 
 
@@ -75,12 +74,14 @@ class JpegStream:
 def encode_jpeg(samples: np.ndarray, quality: int) -> bytes:
     """A plain JPEG with colour at full resolution."""
     subsampling = "444" if samples.ndim == 3 else None
-    return imagecodecs.jpeg8_encode(np.ascontiguousarray(samples), quality, subsampling=subsampling, optimize=False)
+    samples = np.ascontiguousarray(samples)
+    return bytes(imagecodecs.jpeg8_encode(samples, quality, subsampling=subsampling, optimize=False))
 
 
 def _parts(jpeg: bytes) -> tuple[list[tuple[int, bytes]], bytes, bytes]:
     """The segments before the scan, the scan's header, and its coded data."""
-    tables, place = [], 2
+    tables: list[tuple[int, bytes]] = []
+    place = 2
     while True:
         marker, length = struct.unpack_from(">xBH", jpeg, place)
         data, place = jpeg[place + 4 : place + 2 + length], place + 2 + length

@@ -19,13 +19,15 @@ from tilehdr.develop.tone import Tone
 from tilehdr.errors import InputError
 from tilehdr.formats.destination import check_destination, staged
 from tilehdr.formats.export import Export
-from tilehdr.formats.tile_cache import cached
+from tilehdr.formats.tiff_writer import LARGEST_PLAIN_SIDE
+from tilehdr.formats.tile_cache import CACHE_BYTES, cached
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.radiance import Radiance
 
 _ANY = 2**31 - 1
 _DTYPES = {"8": "uint8", "16": "uint16", "half": "float16", "float": "float32"}
 _DNG_BITS = {"half": "16", "float": "32", "16": "int16"}
+_LIBRARIES = 70 * 2**20  # bytes that a writer's libraries and their buffers take
 _PREVIEW_SIDE = 512
 _SURVEY_SHARE = 0.15  # of the time that a tone-mapped picture takes
 
@@ -45,13 +47,14 @@ class Format:
 DNG = Format("DNG", (".dng",), ("float", "half", "16"), sides=(22, 64_000), most_samples=500e6)  # LibRaw's limits
 ZARR = Format("zarr", (".zarr",), ("float",), index="zarr.json")
 JPEG = Format("JPEG", (".jpg", ".jpeg"), ("8",), "jpeg_writer:write_jpeg", sides=(1, 65_500), in_rows=True)
+TIFF = Format("TIFF", (".tif", ".tiff"), ("16", "8", "half", "float"), "tiff_writer:write_tiff")
 FORMATS = (
     DNG,
     JPEG,
     Format("PNG", (".png",), ("8", "16"), "png_writer:write_png", sides=(1, 1_000_000), in_rows=True),
     Format("OpenEXR", (".exr",), ("half", "float"), "exr_writer:write_exr"),
-    Format("TIFF", (".tif", ".tiff"), ("16", "8", "half", "float"), "tiff_writer:write_tiff"),
-    Format("BigTIFF", (".btf",), ("16", "8", "half", "float"), "tiff_writer:write_pyramid"),
+    TIFF,
+    Format("BigTIFF", (".btf",), ("16", "8", "half", "float"), "bigtiff_writer:write_bigtiff"),
     Format("OME-Zarr", (".ome.zarr",), ("16", "8", "half", "float"), "ome_zarr:write_ome_zarr", index="zarr.json"),
     Format("Deep Zoom", (".dzi",), ("8",), "deep_zoom:write_deep_zoom", index="index.html"),
     ZARR,
@@ -80,6 +83,8 @@ def check_output(path: str | os.PathLike[str], shape: tuple[int, int], layout: L
         )
     if form.writer and layout.planes > 1 and isinstance(parse_white_balance(look.white_balance), tuple):
         check_multipliers(layout)
+    if form is JPEG and look.ultra_hdr and look.colour_space.startswith("aces"):
+        raise InputError(f"{path}: Ultra HDR cannot be in {look.colour_space}. Use srgb, p3 or rec2020.")
     check_destination(os.fspath(path), form.index)
 
 
@@ -95,17 +100,18 @@ def _listed(formats: tuple[Format, ...]) -> str:
 
 
 def output_memory(path: str | os.PathLike[str], shape: tuple[int, int], layout: Layout, workers: int) -> int:
-    """A bound on the bytes that writing adds to the process, whatever the look."""
-    form = format_of(path)
-    samples = 3 if layout.planes == 3 else 1
+    """A bound on the bytes that writing adds to the process, whatever the look and the orientation."""
+    form, longer, level = format_of(path), max(shape), survey_level(shape)
+    pixels, pixel_bytes = shape[0] * shape[1], 12 if layout.planes == 3 else 4
     if not form.writer:
-        rows_under_way = 3 * TILE * shape[1] * samples * 4 if form is DNG else 0
-        return 100 * 2**20 + workers * samples * 32 * 2**20 + rows_under_way
-    margin = 2 * reach(survey_level(shape)) + 32
-    window = (min(BLOCK[0], max(shape)) + margin) * (min(BLOCK[1], max(shape)) + margin)
-    bytes_a_pixel = 110 if layout.is_bayer or not layout.is_mosaic else 190
-    band = min(TILE, max(shape)) * min(max(shape), form.sides[1]) * 6 if form.in_rows else 0
-    return 150 * 2**20 + workers * window * bytes_a_pixel + band
+        rows_under_way = 3 * min(TILE, shape[0]) * shape[1] if form is DNG else 0
+        return _LIBRARIES + pixel_bytes * (rows_under_way + 8 * min(workers * 4 * TILE**2, pixels))
+    margin = 2 * (reach(level) + 16)
+    window = (min(BLOCK[0], longer) + margin) * (min(BLOCK[1], longer) + margin)
+    blocks = window * (115 if layout.is_bayer or not layout.is_mosaic else 180) * min(workers, 1 + 4 * pixels // window)
+    in_bands = form.in_rows or (form is TIFF and longer <= LARGEST_PLAIN_SIDE)
+    band = min(TILE * min(longer, form.sides[1]), pixels) * {JPEG: 4, TIFF: 12}.get(form, 6) if in_bands else 0
+    return _LIBRARIES + min(CACHE_BYTES, pixels * pixel_bytes) + 50 * (pixels >> 2 * level) + blocks + band
 
 
 def write_output(

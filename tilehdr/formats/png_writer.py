@@ -8,7 +8,6 @@ from typing import BinaryIO
 import numpy as np
 
 from tilehdr.formats.export import Export
-from tilehdr.formats.icc_writer import icc_profile
 
 _TRUE_COLOUR = 2
 _SUB_FILTER = 1  # each byte is stored less the same byte of the pixel before it
@@ -26,7 +25,7 @@ def write_png(export: Export, path: Path) -> None:
         if export.look.colour_space == "srgb":
             _write_chunk(file, b"sRGB", b"\0")
         else:
-            _write_chunk(file, b"iCCP", b"ICC profile\0\0" + zlib.compress(icc_profile(export.look.colour_space)))
+            _write_chunk(file, b"iCCP", b"ICC profile\0\0" + zlib.compress(export.profile))
         _write_chunk(file, b"eXIf", export.exif_block())
         for band in export.bands():
             for top in range(0, len(band), _STRIP):

@@ -2,7 +2,7 @@
 
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack
 from functools import partial
 from itertools import accumulate
@@ -32,7 +32,7 @@ def level_shapes(shape: tuple[int, int], smallest: int = TILE) -> list[tuple[int
 
 def pyramid_tiles(
     export: Export, shapes: list[tuple[int, int]], scratch: Path, store: Callable[[int, Box, np.ndarray], _Result]
-) -> Iterator[_Result]:
+) -> Generator[_Result, None, None]:
     """Call `store(level, tile, samples)` on worker threads; yield its results level by level, row by row."""
 
     def work(level: int, source: Picture, half: _HalfSize | None, block: Box) -> list[_Result]:

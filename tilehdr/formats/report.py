@@ -18,6 +18,7 @@ from tilehdr.formats.sources import base_name
 from tilehdr.sensor.calibration import Calibration
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.words import counted
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,8 @@ class Report:
 def write_report(report: Report, path: str | os.PathLike[str], look: Look, *, workers: int = 1) -> None:
     whole, *crops = compare(report.result, report.before, report.motion, look, workers)
     (height, width), camera = report.result.shape, report.result.camera
-    facts = [f"{len(report.frames)} frames" if len(report.frames) > 1 else "1 frame", f"{width:,} × {height:,} pixels"]
-    facts += [f"{camera.make} {camera.model}".strip(), camera.tags.get("LensModel"), camera.tags.get("Artist")]
+    facts = [counted(len(report.frames), "frame"), f"{width:,} × {height:,} pixels"]
+    facts += [f"{camera.make} {camera.model}".strip(), camera.tags.get("LensModel", ""), camera.tags.get("Artist", "")]
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in report.warnings)
     times = {**report.seconds, "total": sum(report.seconds.values())}
     settings = [(name, value) for name, value in report.settings.items() if value is not None]
@@ -107,7 +108,7 @@ def _frame_table(report: Report) -> str:
         )
         for index, frame in enumerate(report.frames)
     ]
-    heads = ("", "Frame", "Time", "ISO", "Aperture", "Stated EV", "EV used", "which is", "Clips at", "Share", "")
+    heads = ("", "Frame", "Time", "ISO", "Aperture", "Stated EV", "EV used", "Taken as", "Clips at", "Share", "")
     return _table(heads, rows)
 
 

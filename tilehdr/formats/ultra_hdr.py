@@ -112,8 +112,9 @@ def _gain_map_description() -> bytes:
 
 def _xmp(attributes: str, content: str = "") -> bytes:
     packet = (
+        '<?xpacket begin="\ufeff" id="W5M0MpCehiHzreSzNTczkc9d"?>'
         '<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
         f'<rdf:Description rdf:about="" {_GAIN_MAP_NAMESPACE} {attributes}>{content}</rdf:Description>'
-        "</rdf:RDF></x:xmpmeta>"
+        '</rdf:RDF></x:xmpmeta><?xpacket end="w"?>'
     )
     return segment(APP1, b"http://ns.adobe.com/xap/1.0/\0" + packet.encode())

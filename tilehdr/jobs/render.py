@@ -8,10 +8,10 @@ from tilehdr.engine.export import exists_error
 from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.threads import one_thread
-from tilehdr.errors import ResourceError
+from tilehdr.errors import InputError, ResourceError
 from tilehdr.formats.dng_reader import open_merged
 from tilehdr.formats.outputs import check_output, output_memory, write_output
-from tilehdr.formats.sources import exists, is_zarr
+from tilehdr.formats.sources import exists, is_zarr, open_source
 from tilehdr.jobs.conduct import refuse_clashes
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import Settings
@@ -31,20 +31,23 @@ def render(source: str, outputs: Sequence[str], settings: Settings, observer: Ob
         if exists(target) and not settings.overwrite:
             raise exists_error(target)
     workers = _workers_that_fit(radiance, targets, settings)
-    one_thread()
     started = time.perf_counter()
     for number, target in enumerate(targets):
         progress = _progress(observer, started, number, len(targets))
-        write_output(radiance, target, settings.look, workers=workers, progress=progress, warn=observer.warn)
+        with one_thread():
+            write_output(radiance, target, settings.look, workers=workers, progress=progress, warn=observer.warn)
     return targets
 
 
 def _open(source: str) -> Radiance:
-    if not is_zarr(source):
-        return open_merged(source)
-    from tilehdr.formats.zarr_result import open_result
+    if is_zarr(source):
+        from tilehdr.formats.zarr_result import open_result
 
-    return open_result(source)
+        return open_result(source)
+    with open_source(source) as file:
+        if file.read(2) not in (b"II", b"MM"):
+            raise InputError(f"{source}: not a merged result. Give a .dng or .zarr that `tilehdr merge` wrote.")
+    return open_merged(source)
 
 
 def _workers_that_fit(radiance: Radiance, targets: Sequence[str], settings: Settings) -> int:

@@ -1,0 +1,107 @@
+import numpy as np
+import OpenEXR
+import pytest
+import rawpy
+
+from tests.support.results import CHART, LAYOUTS, chart_scene, grey_scene, linear, patches, result_of
+from tilehdr.develop.bayer import interpolate_bayer
+from tilehdr.develop.demosaic import demosaic
+from tilehdr.formats.dng_writer import write_dng
+from tilehdr.sensor.layout import BAYER_PATTERNS
+
+
+def plain_bayer(mosaic, pattern):
+    """The kernels' NumPy twin."""
+
+    def at(image, down, right):
+        return np.roll(image, (-down, -right), (0, 1))
+
+    def along_rows(image, is_green):
+        other = (at(image, 0, -1) + at(image, 0, 1)) / 2 - (at(image, 0, -2) + 2 * image + at(image, 0, 2)) / 4
+        difference = np.where(is_green, -other, other)
+        slope = np.abs(at(difference, 0, 1) - at(difference, 0, -1))
+        trust = 1 / (1e-4 + sum((2 - abs(y)) * at(slope, y, x) for y in (-1, 0, 1) for x in range(-2, 3)))
+        return [((difference + at(difference, 0, side)) / 2, at(trust, 0, 2 * side)) for side in (-1, 1)]
+
+    colour = np.tile(np.array(list(pattern)).reshape(2, 2), np.array(mosaic.shape) // 2)
+    is_green = colour == "G"
+    sides = along_rows(mosaic, is_green) + [(a.T, b.T) for a, b in along_rows(mosaic.T, is_green.T)]
+    differences, trusts = np.moveaxis(np.array(sides), 1, 0)
+    own = np.average(differences, axis=0, weights=trusts**2)
+    signs = [(y, x) for y in (-1, 1) for x in (-1, 1)]
+    opposite = sum(10 * at(own, y, x) - at(own, 3 * y, x) - at(own, y, 3 * x) for y, x in signs) / 32
+    green = np.where(is_green, mosaic, mosaic + own)
+
+    def plane(name):
+        known = np.where(colour == name, own, opposite)
+        around = [at(known, 0, -1), at(known, 0, 1), at(known, -1, 0), at(known, 1, 0)]
+        return green - np.where(is_green, np.average(around, axis=0, weights=trusts), known)
+
+    return np.stack([plane("R"), green, plane("B")])
+
+
+@pytest.mark.parametrize("pattern", BAYER_PATTERNS)
+def test_kernels_match_their_twin(pattern):
+    mosaic = np.random.default_rng(0).random((40, 46), np.float32)
+    inner = np.s_[:, 12:-12, 12:-12]
+    np.testing.assert_allclose(
+        interpolate_bayer(mosaic, pattern)[inner], plain_bayer(mosaic, pattern)[inner], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("colours", LAYOUTS)
+def test_every_layout_gives_the_chart_its_colours(colours):
+    np.testing.assert_allclose(patches(linear(result_of(chart_scene(), colours))), CHART, atol=2e-3)
+
+
+def test_a_monochrome_sensor_gives_grey():
+    picture = linear(result_of(grey_scene(np.full((8, 8), 0.3)), "Y"))
+    np.testing.assert_allclose(picture, np.full((8, 8, 3), 0.3), rtol=1e-5)
+
+
+@pytest.mark.parametrize("colours", LAYOUTS)
+@pytest.mark.parametrize("shape", [(6, 7), (23, 31)])
+def test_edges_keep_their_colour_at_any_size(colours, shape):
+    scene = np.broadcast_to(CHART[1, 0], (*shape, 3))
+    np.testing.assert_allclose(linear(result_of(scene, colours)), scene, atol=2e-3)
+
+
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+@pytest.mark.parametrize("start", [20, 21])
+def test_a_ten_stop_edge_has_no_zipper_and_no_ring(turn, start):
+    scene = grey_scene(turn(np.where(np.indices((48, 48))[1] < start, 0.01, 10)))
+    np.testing.assert_allclose(linear(result_of(scene)), scene, rtol=0.02)
+
+
+def test_noise_around_black_stays_black_on_average():
+    radiance = result_of(np.zeros((200, 200, 3)))
+    radiance.pixels[:] = np.random.default_rng(0).normal(0, 1e-4, radiance.shape)
+    picture = linear(radiance)
+    assert np.abs(picture.mean(axis=(0, 1))).max() < 0.03 * picture.std()
+
+
+@pytest.mark.parametrize("name", ["Desk", "GoldenGate", "MtTamWest", "StageEnvLatLong"])
+def test_real_scenes_come_out_better_than_with_libraws_ahd(shared, tmp_path, name):
+    with OpenEXR.File(str(shared / "data" / "scenes" / f"{name}.exr")) as file:
+        scene = next(iter(file.channels().values())).pixels[100:484, 100:612, :3].astype(np.float32).clip(0)
+    scene = np.minimum(scene / np.percentile(scene, 99.9), 0.99)
+    radiance = result_of(scene, brightness=1)
+    gains = 1 / np.array(radiance.camera.neutral, np.float32)
+    truth = result_of(scene, "RGB", brightness=1).pixels * gains
+    balanced = radiance.pixels * np.tile(gains[[[0, 1], [1, 2]]], (192, 256))
+    ours = np.moveaxis(demosaic(balanced, radiance.layout, "RGB", 2**-10), 0, 2)
+
+    write_dng(radiance, tmp_path / "a.dng", bits="int16")
+    with rawpy.imread(str(tmp_path / "a.dng")) as raw:
+        plain = {"gamma": (1, 1), "no_auto_bright": True, "output_bps": 16, "adjust_maximum_thr": 0}
+        ahd = raw.postprocess(
+            demosaic_algorithm=rawpy.DemosaicAlgorithm.AHD,
+            use_camera_wb=True,
+            output_color=rawpy.ColorSpace.raw,
+            **plain,
+        )
+
+    for curve in (np.asarray, lambda light: np.log1p(5000 * light.clip(0))):
+        errors = [np.square(curve(each) - curve(truth))[12:-12, 12:-12].mean() for each in (ours, ahd / 65535)]
+        assert errors[0] < errors[1]
+    np.testing.assert_allclose(ahd.mean(axis=(0, 1)) / 65535, truth.mean(axis=(0, 1)), rtol=0.03)

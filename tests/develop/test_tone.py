@@ -1,0 +1,149 @@
+from dataclasses import replace
+
+import numpy as np
+import OpenEXR
+import pytest
+
+from tests.support.results import CHART, chart_scene, displayed, grey_scene, patches, result_of, rough_scene, whole
+from tilehdr.develop import laplacian
+from tilehdr.develop.colour import encode
+from tilehdr.develop.look import Look
+from tilehdr.develop.picture import DisplayPicture
+from tilehdr.develop.survey import MAX_CELLS, survey_level
+from tilehdr.develop.tone import Tone, roll_off
+from tilehdr.plain import from_plain, to_plain
+
+
+def plain_halve(image):
+    for _ in range(2):
+        padded = np.pad(image, ((1, 2), (0, 0)), "edge")
+        image = ((padded[:-3] + 3 * padded[1:-2] + 3 * padded[2:-1] + padded[3:]) / 8)[::2].T
+    return image
+
+
+def plain_double(image, shape):
+    for size in shape:
+        image = np.array([np.interp(np.arange(size) / 2 - 0.25, np.arange(len(line)), line) for line in image.T])
+    return image
+
+
+def plain_texture(image, levels):
+    """The kernels' NumPy twin: a whole pyramid for each remapping, and a blend of their Laplacians."""
+
+    def gaussian(level):
+        pyramid = [level]
+        for _ in range(levels):
+            pyramid.append(plain_halve(pyramid[-1]))
+        return pyramid
+
+    edge, guides = laplacian.EDGE, gaussian(image)
+    remapped = {centre: gaussian((image - centre).clip(-edge, edge)) for centre in np.arange(-10, 10) * edge}
+    total = np.zeros_like(guides[-1])
+    for level in reversed(range(levels)):
+        shape = guides[level].shape
+        total = plain_double(total, shape)
+        for centre, pyramid in remapped.items():
+            weight = np.maximum(1 - np.abs(guides[level] - centre) / edge, 0)
+            total += weight * (pyramid[level] - plain_double(pyramid[level + 1], shape))
+    return total
+
+
+@pytest.mark.parametrize("shape", [(32, 48), (21, 37), (1, 9)])
+def test_pyramid_kernels_match_their_twin(shape):
+    image = np.random.default_rng(0).normal(0, 2, shape).astype(np.float32)
+    np.testing.assert_allclose(laplacian.halve(image), plain_halve(image), atol=1e-5)
+    np.testing.assert_allclose(laplacian.texture(image, 3), plain_texture(image, 3), atol=1e-4)
+
+
+@pytest.mark.parametrize("peak", [1, 8])
+def test_the_curve_matches_its_twin(peak):
+    light = np.geomspace(1e-4, 1e3, 500).astype(np.float32)
+    toe = light * (light + 0.45 * 0.18) / (light + 0.18) / 0.725
+    over, white = np.maximum(toe - 0.35, 0) / (peak - 0.35), (0.18 * 2**4 / 0.725 - 0.35) / 0.65
+    expected = np.minimum(np.minimum(toe, 0.35) + (peak - 0.35) * over * (1 + over / white**2) / (1 + over), peak)
+    np.testing.assert_allclose(roll_off(light, Tone(0, 0, 0, white=4), peak), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("tone", ["local", "global"])
+@pytest.mark.parametrize("stops", [-4, 0, 4])
+def test_a_grey_card_is_mid_grey_however_it_was_exposed(tone, stops):
+    picture = displayed(result_of(grey_scene(np.full((40, 40), 0.18 * 2.0**stops))), tone=tone)
+    np.testing.assert_allclose(picture, 0.18, rtol=0.01)
+
+
+def test_gamma_shows_the_reference_frames_exposure():
+    radiance = result_of(chart_scene(), baseline_exposure=-1)
+    np.testing.assert_allclose(patches(displayed(radiance, tone="gamma", ev=2)), (2 * CHART).clip(0, 1), atol=4e-3)
+
+
+def window_scene():
+    """A room and a window eight stops brighter, with the same fine stripes in the lower half of both."""
+    rows, columns = np.indices((128, 256))
+    return result_of(grey_scene(np.where(columns < 131, 0.01, 2.56) * (1 + 0.1 * (rows > 64) * np.sin(rows))), "Y")
+
+
+def contrast(picture):
+    stripes = picture[80:120, 40, 1]
+    return stripes.std() / stripes.mean()
+
+
+def test_a_window_is_compressed_without_a_halo_and_texture_keeps_its_contrast():
+    picture = displayed(window_scene())
+    row = encode(picture, np.uint8)[20, :, 1].astype(int)
+    assert 25 < row[0] < row[-1] < 250
+    assert max(np.ptp(row[:131]), np.ptp(row[131:])) <= 4
+    assert contrast(picture) == pytest.approx(contrast(displayed(window_scene(), compression=0, ev=1.2)), rel=0.1)
+
+
+def test_the_controls_do_what_they_say():
+    usual = displayed(window_scene())
+    assert contrast(displayed(window_scene(), detail=2)) > 1.5 * contrast(usual)
+    assert displayed(window_scene(), ev=1)[20, 20, 1] == pytest.approx(2.2 * usual[20, 20, 1], rel=0.1)
+    assert displayed(window_scene(), compression=0.9)[20, 20, 1] > 2 * usual[20, 20, 1]
+    assert contrast(displayed(window_scene(), tone="global", compression=0.5)) < 0.75 * contrast(usual)
+
+
+def test_a_fixed_tone_keeps_a_patch_steady_while_the_scene_changes():
+    scene = rough_scene(128, 192)
+    first = DisplayPicture(result_of(scene), Look())
+    scene[10:30, 160:180] = 8
+    tone = from_plain(Tone, to_plain(first.tone))
+    second = DisplayPicture(result_of(scene), Look(), neutral=first.neutral, tone=tone)
+    before, after = (encode(whole(each), np.uint16)[90:120, 10:40].mean() for each in (first, second))
+    assert after == pytest.approx(before, rel=0.005)
+
+
+@pytest.mark.parametrize("width", [256, 301])
+def test_a_full_turn_has_no_seam(width):
+    scene = rough_scene(96, width)
+    scene[32:64] = 0.1
+    scene[:32, :40] *= 30
+
+    def step_at_the_seam(wrap):
+        row = displayed(result_of(scene, "RGB", wrap=wrap), compression=0.75)[48, :, 1]
+        return abs(row[0] - row[-1]) / np.abs(np.diff(row)).max()
+
+    assert step_at_the_seam(wrap=True) < 1 < 3 < step_at_the_seam(wrap=False)
+
+
+def test_areas_without_data_are_black_and_do_not_steer_the_exposure():
+    radiance = result_of(grey_scene(np.full((96, 200), 0.05)), "RGB")
+    radiance.pixels[:, :120] = np.nan
+    picture = displayed(radiance)
+    assert not picture[:, :120].any()
+    np.testing.assert_allclose(picture[:, 130:], 0.18, rtol=0.1)
+    assert not displayed(replace(radiance, pixels=np.zeros((9, 9, 3), np.float32))).any()
+
+
+@pytest.mark.parametrize("side", [100, 5_000, 32_000, 200_000])
+def test_the_survey_is_bounded(side):
+    assert (side >> survey_level((side, side))) ** 2 <= MAX_CELLS
+
+
+@pytest.mark.parametrize("name", ["Desk", "GoldenGate", "MtTamWest", "StageEnvLatLong"])
+def test_real_scenes_have_open_shadows_and_held_highlights(shared, name):
+    with OpenEXR.File(str(shared / "data" / "scenes" / f"{name}.exr")) as file:
+        scene = next(iter(file.channels().values())).pixels[::2, ::2, :3].astype(np.float32).clip(0)
+    codes = encode(displayed(result_of(scene, brightness=float(scene.max()))), np.uint8).mean(axis=2)
+    dark, middle, bright = np.percentile(codes, [5, 50, 98])
+    assert 15 < dark < 60 < middle < 160 < bright < 250
