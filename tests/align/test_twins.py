@@ -30,7 +30,9 @@ def test_matching_image():
     matcher = Matcher.of(SHORT, LONG)
     plain = matcher.scale * np.sqrt(np.minimum(light, LONG.clip[:, None, None]).mean(axis=0) + matcher.knee)
     taps = np.array([0.2, 0.6, 0.2])
-    np.testing.assert_allclose(matcher.grey(light), cv2.sepFilter2D(plain, -1, taps, taps), rtol=1e-5)
+    np.testing.assert_allclose(
+        matcher.grey(light), cv2.sepFilter2D(plain, -1, taps, taps, borderType=cv2.BORDER_REFLECT), rtol=1e-5
+    )
 
 
 def test_positions():

@@ -100,7 +100,4 @@ def _better(first: np.ndarray, still: np.ndarray, followed: np.ndarray) -> np.nd
     """A mask of where `followed` is clearly closer to `first` than `still` is."""
     before, after = (cv2.blur(squared(first - image), (5, 5)) for image in (still, followed))
     gain = cv2.blur(np.log((before + 1) / (after + 1)), (5, 5))
-    # Where both frames are clipped nothing tells the two apart, so the surroundings decide.
-    blind = cv2.blur((before < 1e-3).astype(np.float32), (5, 5))
-    gain += blind * cv2.blur(gain, (41, 41)) / (1.05 - cv2.blur(blind, (41, 41)))
     return ((gain > 0.35) & np.isfinite(followed)).view(np.uint8)

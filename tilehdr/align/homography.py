@@ -77,17 +77,26 @@ class Edges(NamedTuple):
         found = found[: _steepest(image, side, found)]
         return cls(found[:, :2], found[:, 2], found[:, 3:], image.shape)
 
-    def residuals(self, other: np.ndarray, homography: np.ndarray) -> np.ndarray:
-        return sample(other, project(homography, self.points)[None].astype(np.float32))[0] - self.values
+    def errors(self, other: np.ndarray, homography: np.ndarray) -> np.ndarray:
+        """How far `other` is from each point's value, in tolerances; NaN where it has no data.
+
+        A modest difference in tone is forgiven: on a gradient, an error in the exposure would pass for a shift.
+        """
+        theirs = sample(other, project(homography, self.points)[None].astype(np.float32))[0]
+        (seen,) = np.nonzero(np.isfinite(theirs))
+        order = seen[np.argsort(self.values[seen])]
+        own = self.values[order]
+        theirs[order] -= np.clip(np.sort(theirs[seen]) - own, -0.15 * own, 0.15 * own)  # equal histograms
+        return (theirs - self.values) / self.tolerance()
 
     def tolerance(self) -> np.ndarray:
-        """The residual to expect of a match: noise, and a tenth of a pixel."""
-        return np.sqrt(1 + 0.01 * np.square(self.gradients).sum(axis=1))
+        """The difference to expect of a match: noise, and a tenth of a pixel."""
+        return np.sqrt(1 + 0.01 * (np.square(self.gradients[:, 0]) + np.square(self.gradients[:, 1])))
 
     def misfit(self, other: np.ndarray, homography: np.ndarray) -> float:
         """From 0 for a match to 1 where no point is explained."""
-        error = np.square(self.residuals(other, homography) / (3 * self.tolerance()))
-        return float(np.nan_to_num(error / (1 + error), nan=0.6).mean())
+        error = np.square(self.errors(other, homography) / 3)
+        return float(np.nan_to_num(error / (1 + error), nan=0.6).mean()) if len(error) else 0.0
 
 
 @kernel
@@ -121,29 +130,22 @@ def refine(edges: Edges, other: np.ndarray, homography: np.ndarray, stiffness: f
     x, y = project(to_unit, edges.points).T
     along, down = edges.gradients.T
     radial = -(x * along + y * down)
-    # The last two rows take up an error in the exposure ratio or the black level.
-    brightness = (edges.values - edges.values.mean()) / (edges.values.std() + 1)
-    jacobian = np.array(
-        [along * x, along * y, along, down * x, down * y, down, radial * x, radial * y, brightness, np.ones_like(x)],
-        np.float32,
-    )
-    tolerance = edges.tolerance()
-    jacobian /= tolerance
-    refined, moved, tone = homography, np.zeros(10), np.zeros(2)
+    jacobian = np.array([along * x, along * y, along, down * x, down * y, down, radial * x, radial * y])
+    jacobian /= edges.tolerance()
+    refined, moved = homography, np.zeros(8)
     for _ in range(_ITERATIONS):
-        error = edges.residuals(other, refined) / tolerance - tone @ jacobian[8:]
+        error = edges.errors(other, refined)
         seen = np.isfinite(error)
         if seen.sum() < 16:
             return homography
-        error = np.where(seen, error, 0).astype(np.float32)
+        error[~seen] = 0
         spread = max(1.0, 1.5 * float(np.median(np.abs(error[seen][::4]))))
-        weighted = jacobian * (seen / np.square(1 + np.square(error / (4 * spread))) / spread**2).astype(np.float32)
+        weighted = jacobian * (seen / np.square(1 + np.square(error / (4 * spread))) / spread**2)
         normal = weighted @ jacobian.T
-        step = np.linalg.solve(normal + stiffness * np.eye(10), weighted @ error - stiffness * moved)
+        step = np.linalg.solve(normal + stiffness * np.eye(8), weighted @ error - stiffness * moved)
         moved += step
-        tone += step[8:]
-        change = np.eye(3) + np.append(step[:8], 0).reshape(3, 3) / half
+        change = np.eye(3) + np.append(step, 0).reshape(3, 3) / half
         refined = refined @ np.linalg.inv(np.linalg.inv(to_unit) @ change @ to_unit)
-        if np.abs(step[:8]).max() < 0.004:
+        if np.abs(step).max() < 0.004:
             break
-    return refined / refined[2, 2] if moved[:8] @ normal[:8, :8] @ moved[:8] > _SIGNIFICANT else homography
+    return refined / refined[2, 2] if moved @ normal @ moved > _SIGNIFICANT else homography

@@ -40,14 +40,14 @@ class Matcher(NamedTuple):
         if len(light) > 4:
             light, clip = _smooth_cells(np.minimum(light, clip[:, None, None])), clip.max(keepdims=True)
         _stabilised_mean(light, clip, np.float32(self.knee), np.float32(self.scale), image)
-        return cv2.sepFilter2D(image, -1, _BLUR, _BLUR)
+        return cv2.sepFilter2D(image, -1, _BLUR, _BLUR, borderType=cv2.BORDER_REFLECT)
 
 
 def _smooth_cells(light: np.ndarray) -> np.ndarray:
     """One plane of cell means that reach into the neighbouring cells. Plain means of large cells alias too much."""
     layout = Layout("G" * len(light))
     taps = np.convolve(np.ones(layout.period), [0.5, 0.5]) / layout.period
-    mosaic = cv2.sepFilter2D(layout.join(light), -1, taps, taps)
+    mosaic = cv2.sepFilter2D(layout.join(light), -1, taps, taps, borderType=cv2.BORDER_REFLECT)
     return cv2.resize(mosaic, light.shape[:0:-1], interpolation=cv2.INTER_AREA)[None]
 
 

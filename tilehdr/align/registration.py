@@ -22,15 +22,17 @@ def global_motion(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
     edges = Edges.of(small)
     if len(edges.points) < 16:
         return np.eye(3)
+    homography, unmoved = np.eye(3), edges.misfit(other, np.eye(3))
     # Where noise explains all, any guess would win by interpolation alone, which smooths it.
-    guesses = [np.eye(3), *(_guesses(small, other, edges) if edges.misfit(other, np.eye(3)) > _NOISE else [])]
-    homography = min((refine(edges, other, guess) for guess in guesses), key=lambda fit: edges.misfit(other, fit))
-    if edges.misfit(other, np.eye(3)) < edges.misfit(other, homography) + 0.005:
-        homography = np.eye(3)
+    guesses = [homography, *(_guesses(small, other, edges) if unmoved > _NOISE else [])]
+    best = min((refine(edges, other, guess) for guess in guesses), key=lambda fit: edges.misfit(other, fit))
+    if edges.misfit(other, best) < unmoved - 0.005:
+        homography = best
     if not _related(small, sample(other, positions_of(homography, small.shape))):
         return None
     for image, other in reversed(levels):
-        homography = refine(Edges.of(image), other, enlarge(homography, 2))
+        edges, homography = Edges.of(image), enlarge(homography, 2)
+        homography = min(homography, refine(edges, other, homography), key=lambda fit: edges.misfit(other, fit))
     return homography
 
 

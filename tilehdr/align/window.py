@@ -8,6 +8,7 @@ from tilehdr.box import Box
 from tilehdr.jit import kernel
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.defects import mend_hot_pixels
+from tilehdr.sensor.floor import restore_floor
 from tilehdr.sensor.stabiliser import SATURATED, Curve, to_light
 
 
@@ -32,6 +33,7 @@ def read_light(image: Any, box: Box, bracket: Bracket, index: int, mend: bool) -
     planes = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
     if mend:
         mend_hot_pixels(planes, bracket.layout, response)
+    restore_floor(planes, response)
     to_light(planes, response, out=planes)
     if have == box:
         return planes

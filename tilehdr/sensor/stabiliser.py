@@ -38,6 +38,8 @@ class Curve(NamedTuple):
         clip = to_light(np.array(response.clip, np.float32)[:, None, None], response).ravel()
         knee = knee_of(float(gain.mean()), float(floor.max()), float(clip.max()))
         step = float(np.sqrt(clip.max() + knee)) / (SATURATED - 1)
+        # The code's own rounding is noise too. It matters only for float input that has next to none.
+        gain, floor = gain + step**2 / 3, floor + knee * step**2 / 3
         return cls(gain.astype(np.float32), floor.astype(np.float32), clip, knee, step)
 
 
