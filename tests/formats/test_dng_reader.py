@@ -1,13 +1,15 @@
+import re
 import struct
 
+import imagecodecs
 import numpy as np
 import pytest
 import rawpy
 
-from tests.support.raw_files import BLACK, WHITE, frames_of, noise, opcode_list, read, write_raw
+from tests.support.raw_files import BLACK, WHITE, frames_of, noise, opcode_list, patch, read, write_raw
 from tilehdr.errors import InputError
 from tilehdr.formats.inputs import decode, open_windows
-from tilehdr.sensor.layout import BAYER_PATTERNS
+from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
 from tilehdr.simulate.camera import CAMERA_FROM_XYZ, X_TRANS
 
 SHAPE = (48, 60)
@@ -131,3 +133,17 @@ def test_real_files_decode_as_in_libraw(shared, name):
     with rawpy.imread(frame.source) as raw:
         expected = raw.raw_image[frame.origin[0] :, frame.origin[1] :][tuple(map(slice, image.shape))]
         np.testing.assert_allclose(image, expected, atol=1.01 if image.dtype == np.float32 else 0)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "coded"), [("RGGB", (48, 32, 2)), ("RGGB", (24, 128)), ("RGGB", (48, 16, 4)), ("RGB", (48, 64, 3))]
+)
+@pytest.mark.parametrize("tiled", [False, True])
+def test_lossless_jpeg_in_the_shapes_that_converters_and_phones_use(path, pattern, coded, tiled):
+    image = noise(Layout(pattern).image_shape((48, 64)))
+    plain = {"colorspace": "RGB", "outcolorspace": "RGB"} if pattern == "RGB" else {}
+    data = imagecodecs.jpeg8_encode(image.reshape(coded), lossless=True, bitspersample=16, **plain)
+    data = re.sub(rb"\xff\xee\0\x0eAdobe.{7}", b"", data, flags=re.DOTALL)  # cameras do not say what the components are
+    storage = {"shape": image.shape, "dtype": "u2", "compression": "zlib", **({"tile": (48, 64)} if tiled else {})}
+    patch(write_raw(path, iter([data]), 1, pattern, storage=storage), Compression=7)
+    np.testing.assert_array_equal(read(path)[0], image)

@@ -49,9 +49,9 @@ def test_a_list_is_known_by_its_content(entries):
 
 def test_further_columns(entries):
     warnings = []
-    content = "file,EV,ISO,Aperture,pattern,black,white,note\nsub/b.tif,2,ISO 400,f/5.6,gbrg,1 2 3 4,4095,nice"
+    content = "file,EV,ISO,Aperture,pattern,black,white,note\nsub/b.tif,2,ISO 1.600,f/5.6,gbrg,1 2 3 4,4095,nice"
     (entry,) = entries(content, warn=warnings.append)
-    assert (entry.exposure, entry.iso, entry.f_number) == ((2, True), 400, 5.6)
+    assert (entry.exposure, entry.iso, entry.f_number) == ((2, True), 1600, 5.6)
     assert (entry.pattern, entry.black, entry.white) == ("GBRG", (1, 2, 3, 4), (4095,))
     assert "'note' is not used" in warnings[0]
 
@@ -65,6 +65,7 @@ def test_further_columns(entries):
         ("file,exposure\n\na.tif,0,004\n", "line 3: more cells"),
         ("file,exposure,\na.tif,1,5\n", "line 2: more cells"),
         ("title\nfile,exposure\na.tif,01-Apr\n", "line 3: '01-Apr' is not an exposure"),
+        ('file,white\na.tif,"16,383"\n', "line 2: The white level '16,383' is ambiguous"),
         ("file,exposure\n,1\n", "line 2: no file"),
         ("file,seconds,ev\na.tif,1,1\n", "Keep one"),
     ],
@@ -84,12 +85,14 @@ def test_a_list_has_a_limit(entries, monkeypatch):
 def test_job_files_from_windows(tmp_path, encoding):
     lines = [
         r"""frames = ["C:\new\tür.dng", 'C:\raw\b.dng', "C:\\raw\\c.dng", "\\nas\raw\d.dng"]  # "C:\x""",
+        "ev\xa0=\xa01",
         r'work = "D:\scratch\"',
         r'title = "a \"b\" \u00fc"',
     ]
     (tmp_path / "job.toml").write_bytes("\r\n".join(lines).encode(encoding))
     assert read_toml(tmp_path / "job.toml") == {
         "frames": [r"C:\new\tür.dng", r"C:\raw\b.dng", r"C:\raw\c.dng", r"\\nas\raw\d.dng"],
+        "ev": 1,
         "work": "D:\\scratch\\",
         "title": 'a "b" ü',
     }

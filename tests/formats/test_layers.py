@@ -6,12 +6,15 @@ import OpenEXR
 import pytest
 import tifffile
 
+from tests.support.cards import run
 from tests.support.raw_files import extratags, frames_of, read
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
+from tilehdr.formats.dng_reader import open_merged
 from tilehdr.formats.dng_tags import XYZ_TO_SRGB
 from tilehdr.formats.inputs import decode, open_windows
 from tilehdr.simulate.camera import Sensor
+from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.shoot import Shoot
 
 CURVES = {
@@ -139,3 +142,26 @@ def test_layers_from_nona(tmp_path, lights, program, kind):
         assert known.mean() > (0.999 if kind == "TIFF" else 0.1)
         np.testing.assert_allclose(inside[known], light[2:-2, 2:-2][known], atol=2e-3)
         assert np.isnan(image[:68]).all() and np.isnan(image[:, : left - 2]).all()
+
+
+def test_stitched_layers_merge_to_the_scene(tmp_path, lights, program):
+    """nona bends three exposures onto a cylinder, each shot a little to the side of the last."""
+    paths = write_layers(tmp_path, lights, "srgb", iccprofile=imagecodecs.cms_profile("srgb"))
+    truth = Shoot((160, 240), sensor=Sensor.of("none", "RGB")).truth()
+    tifffile.imwrite(tmp_path / "truth.tif", np.uint16(np.clip(truth, 0, 1) * 65535 + 0.5))
+    crops = "0,240,0,160", "30,240,0,160", "0,200,0,160", "0,240,0,160"
+    script = ['p f1 w300 h200 v70 E0 R0 n"TIFF_m c:DEFLATE r:CROP"', "m i0"]
+    names = [*(path.name for path in paths), "truth.tif"]
+    script += [f'i w240 h160 f0 v60 r3 p0 y0 S{crop} Rt1 n"{name}"' for name, crop in zip(names, crops, strict=True)]
+    (tmp_path / "pano.pto").write_text("\n".join(script))
+    subprocess.run([program("nona"), "-o", "out", "pano.pto"], cwd=tmp_path, check=True, capture_output=True)
+    summary = run("merge", tmp_path / "out000[012].tif", "-o", tmp_path / "merged.dng")
+    assert summary["exposures"] == pytest.approx((1, 4, 16), rel=0.01)
+    merged, expected = (
+        open_merged(tmp_path / "merged.dng").pixels[:, :],
+        read(tmp_path / "out0003.tif", gamma=1)[0] / 65535,
+    )
+    covered = np.isfinite(expected)
+    shortest = read(tmp_path / "out0000.tif")[0] / 65535
+    assert psnr_mu(merged, expected, covered) > psnr_mu(shortest, expected, covered) + 3
+    assert not merged[:5, :5].any()

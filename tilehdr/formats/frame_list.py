@@ -138,7 +138,7 @@ def _entry(folder: str, cells: dict[str, str], unit: str) -> Entry:
     return Entry(
         locate(folder, cells["file"]),
         quantities.parse_exposure(cells["exposure"].lstrip("'"), unit) if "exposure" in cells else None,
-        _setting(cells.get("iso"), "The ISO"),
+        _setting(quantities.ungrouped(cells.get("iso", "")), "The ISO"),
         _setting(cells.get("f_number"), "The f-number"),
         quantities.parse_pattern(cells["pattern"]) if "pattern" in cells else None,
         quantities.parse_levels(cells["black"].split(), "black") if "black" in cells else (),

@@ -1,11 +1,12 @@
 """From what the user names to frames and their pixels."""
 
+import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from importlib import import_module
-from os import PathLike, fspath
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from tilehdr.errors import InputError
 from tilehdr.formats import agreement, dng_reader, layers, limits
 from tilehdr.formats.frame_list import Entry, is_frame_list, read_frame_list
+from tilehdr.formats.isolation import isolated
 from tilehdr.formats.quantities import Values
 from tilehdr.formats.recognise import recognise
 from tilehdr.formats.sources import match_wildcards
@@ -20,6 +22,9 @@ from tilehdr.formats.stored import Stored
 from tilehdr.sensor.frame import Frame, Warn
 
 Input = str | PathLike[str] | Entry
+
+# A decoder that takes longer has hung. Both allow for a slow network.
+HEADER_SECONDS, _SECONDS_A_MEGAPIXEL = 120, 5
 
 
 def expand(inputs: Input | Iterable[Input], *, warn: Warn) -> list[Entry]:
@@ -29,7 +34,7 @@ def expand(inputs: Input | Iterable[Input], *, warn: Warn) -> list[Entry]:
         if isinstance(item, Entry):
             entries.append(item)
             continue
-        for source in match_wildcards(fspath(item)):
+        for source in match_wildcards(os.path.expanduser(item)):  # noqa: PTH111 - Path would mangle a URL
             entries += read_frame_list(source, warn) if is_frame_list(source) else [Entry(source)]
     if not entries:
         raise InputError("No frames were given. Name at least one file.")
@@ -44,12 +49,13 @@ def describe(
     black: Values | None = None,
     white: Values | None = None,
     gamma: str | float | None = None,
+    isolate: bool = False,
     warn: Warn,
 ) -> list[Frame]:
     """The frames of one bracket, in the user's order, checked against each other.
 
     The arguments go before a CSV's columns, and those before the files' tags. Camera files are read only as far as
-    their headers.
+    their headers. With `isolate`, a decoder that crashes or hangs, now or in `decode`, gives an InputError.
     """
     stated = agreement.stated_for_all(pattern, black, white)
     files = expand(inputs, warn=warn)
@@ -57,6 +63,32 @@ def describe(
     for source, count in Counter(entry.source for entry in files).items():
         if count > 1:
             warn(f"{source}: named {count} times. A copy adds no light and makes the noise look lower than it is.")
+    if isolate:
+        for entry in files:  # One by one first, so that a crash names its file.
+            isolated(entry.source, HEADER_SECONDS, headers, entry.source)
+        seconds = HEADER_SECONDS * len(files)
+        frames, warnings = isolated(files[0].source, seconds, _describe, files, stated, exposures, gamma)
+    else:
+        frames, warnings = _describe(files, stated, exposures, gamma)
+    for message in warnings:
+        warn(message)
+    return [replace(frame, isolated=isolate) for frame in frames]
+
+
+def headers(source: str) -> list[Frame]:
+    """The frames of one file as it states them. Reads no pixels."""
+    if isinstance(kind := recognise(source), list):
+        return kind
+    with _open_stored(kind, source) as images:
+        return [image.frame for image in images]
+
+
+def _describe(
+    files: list[Entry], stated: Entry, exposures: Values | None, gamma: str | float | None
+) -> tuple[list[Frame], list[str]]:
+    """The frames and the warnings, which a helper process cannot pass on in any other way."""
+    warnings: list[str] = []
+    warn = warnings.append
     with ExitStack() as opened:
         found: list[Frame | Stored] = []
         entries: list[Entry] = []
@@ -72,7 +104,7 @@ def describe(
         plain = [(image, entry) for image, entry in zip(found, entries, strict=True) if isinstance(image, Stored)]
         made = iter(layers.describe([image for image, _ in plain], [entry for _, entry in plain], gamma, warn))
         frames = [next(made) if isinstance(image, Stored) else image for image in found]
-    return agreement.settle(frames, entries, warn)
+    return agreement.settle(frames, entries, warn), warnings
 
 
 def _overridden(entry: Entry, stated: Entry) -> Entry:
@@ -104,6 +136,9 @@ def open_windows(frame: Frame) -> Iterator[Any]:
 
 def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
     """A whole frame, and its description with the levels and the camera's colour filled in."""
+    if frame.isolated and not frame.windowed:
+        seconds = HEADER_SECONDS + _SECONDS_A_MEGAPIXEL * frame.shape[0] * frame.shape[1] / 1e6
+        return isolated(frame.source, seconds, decode, replace(frame, isolated=False))
     if frame.reader == "LibRaw":
         from tilehdr.formats import libraw
 

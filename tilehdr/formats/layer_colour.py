@@ -52,7 +52,7 @@ def camera_of_profile(source: str, profile: bytes) -> Camera:
         raise InputError(f"{source}: its colour profile cannot be read. Give the curve with --gamma.") from error
     if profile[16:20] == b"GRAY":
         return Camera()
-    if not np.allclose(xyz[3:6], xyz[:3] * xyz[6, 1], atol=0.01):
+    if not np.abs(xyz).max() < 10 or not np.allclose(xyz[3:6], xyz[:3] * xyz[6, 1], atol=0.01):
         raise InputError(
             f"{source}: its colour profile is more than one curve and a matrix, so the layer cannot be made linear. "
             "Export it in sRGB, Adobe RGB or a linear space."

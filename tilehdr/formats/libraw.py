@@ -29,11 +29,10 @@ _PIXELS_PER_BYTE = 64  # no camera's compression comes near this
 
 @contextmanager
 def _opened(source: str, page: int = 0) -> Iterator[Any]:
-    with reading(source), rawpy.RawPy() as raw:
+    with open_source(source) as file, reading(source), rawpy.RawPy() as raw:
         raw.set_unpack_params(shot_select=page)
         if is_url(source) or not source.isprintable():  # rawpy takes only names that are valid Unicode
-            with open_source(source) as file:
-                raw.open_buffer(file)
+            raw.open_buffer(file)
         else:
             raw.open_file(source)
         yield raw

@@ -45,6 +45,11 @@ def _items(values: Values) -> list[str]:
     return [item.strip() for item in re.split(separator, text)]
 
 
+def ungrouped(text: str) -> str:
+    """Drop thousands separators, from a number that never has three decimals."""
+    return re.sub(r"(?<=\d)[.,'’\s](?=\d{3}(?!\d))", "", text)
+
+
 def parse_number(value: object, name: str) -> float:
     """A finite number, with a decimal point or comma."""
     try:
@@ -58,7 +63,8 @@ def parse_number(value: object, name: str) -> float:
 
 def parse_exposure(value: object, unit: str = "") -> Exposure:
     """One exposure. `unit` applies where the text gives none."""
-    match = _EXPOSURE.fullmatch(_tidy(value).replace(",", "."))
+    text = re.sub(r"(?<=/).*", lambda below: ungrouped(below[0]), _tidy(value))
+    match = _EXPOSURE.fullmatch(text.replace(",", "."))
     if match and float(match[4] or 1):
         sign, whole, top, bottom, unit = *match.groups()[:4], match[5].rstrip(".") or unit
         number = float(whole or 0) + float(top) / float(bottom or 1)
@@ -86,12 +92,15 @@ def parse_exposures(values: Values) -> tuple[Exposure, ...]:
 
 def parse_levels(values: Values, name: str) -> tuple[float, ...]:
     """A black or white level: one number, or one for each site of the pattern."""
-    return tuple(parse_number(item, f"The {name} level") for item in _items(values))
+    items = _items(values)
+    if unclear := next((item for item in items if re.fullmatch(r"[1-9]\d?[.,]\d{3}", item)), None):
+        raise InputError(f"The {name} level {unclear!r} is ambiguous. Write it without a thousands separator.")
+    return tuple(parse_number(item, f"The {name} level") for item in items)
 
 
 def parse_size(value: str | int) -> int:
     """Bytes in "2GB" (powers of 1000), "2 GiB" (powers of 1024), "1,5 g" or a bare number."""
-    text = re.sub(r"(?<=[1-9]),(?=\d{3}(?!\d))", "", _tidy(value)).replace(",", ".")
+    text = re.sub(r"(?<=\d),(?=\d{3}(?!\d))", "", _tidy(value)).replace(",", ".")
     match = re.fullmatch(rf"({_NUMBER}) ?(?:([kmgt])(i?))? ?(?:b|bytes?)?", text)
     if match:
         size = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")

@@ -10,7 +10,7 @@ from tilehdr.sensor.frame import Frame
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _EXR = b"v/1\x01"
-_RAW_MARKS = rb"II|MM|FUJIFILM|\0MRM|FOVb|....ftypcrx"
+_RAW_MARKS = rb"II[*+U\x1a]\0|IIR[OS]|IIII|MM\0[*+]|MMOR|FUJIFILM|\0MRM|FOVb|....ftypcrx"
 _OTHER_FORMATS = {
     rb"\xff\xd8\xff": "a JPEG picture",
     rb"\x89PNG": "a PNG picture",
@@ -36,7 +36,7 @@ def recognise(source: str) -> list[Frame] | str:
     with open_source(source) as file, reading(source):
         start = file.read(64)
     if not start:
-        raise InputError(f"{source}: the file is empty. Copy it again.")
+        raise NotAFrame(f"{source}: the file is empty. Copy it again.")
     if start.startswith(_EXR):
         return "EXR"
     for mark, kind in _OTHER_FORMATS.items():

@@ -1,5 +1,6 @@
 """Opening what the user named, a path or an fsspec URL, and saying why when that fails."""
 
+import errno
 import glob
 import os
 import re
@@ -33,6 +34,12 @@ def reading(source: str) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"{source}: permission denied. Check that you may read it.") from error
     except Exception as error:  # Decoders raise every kind of exception on damaged data.
+        # EINVAL is a seek to an offset that makes no sense.
+        if isinstance(error, ConnectionError | TimeoutError) or getattr(error, "errno", None) not in (
+            None,
+            errno.EINVAL,
+        ):
+            raise InputError(f"{source}: cannot be read ({error}). Check the disk or the connection.") from error
         cause = error.args[0].decode(errors="replace") if error.args and isinstance(error.args[0], bytes) else error
         raise damaged(source, str(cause)[:200] or type(error).__name__) from error
 
@@ -100,14 +107,18 @@ def natural_order(source: str) -> list[int | str]:
 
 
 def list_files(folder: str) -> list[str]:
-    """The files in a folder and below it, in natural order, without hidden ones."""
+    return [join(folder, name) for name in names_below(folder)]
+
+
+def names_below(folder: str) -> list[str]:
+    """The relative paths of the files in a folder and below it, in natural order, without hidden ones."""
     with reading(folder):
         if is_url(folder):
             with _remote(folder) as (files, root):
                 names = [path[len(root) :].lstrip("/") for path in files.find(root)]
         else:
             names = [path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file()]
-    return sorted((join(folder, name) for name in names if "/." not in f"/{name}"), key=natural_order)
+    return sorted((name for name in names if "/." not in f"/{name}"), key=natural_order)
 
 
 def match_wildcards(source: str) -> list[str]:

@@ -14,6 +14,7 @@ from tilehdr.box import Box
 Read = Callable[[int, int], bytes]  # at most this many bytes of the strip, from this offset
 _STEP = 2**20  # bytes
 
+_LZW = 5
 _CLEAR, _END = 256, 257
 # After a clear code, LZW's code widths follow from the count of codes alone.
 _WIDTHS = np.repeat([9, 10, 11, 12], [254, 512, 1024, 3400])
@@ -67,6 +68,8 @@ def _unlzw(read: Read) -> Iterator[bytes]:
         codes &= (1 << widths) - 1
         stops = np.flatnonzero((codes == _CLEAR) | (codes == _END))
         count = stops[0] if len(stops) else len(codes)
+        if (codes[:count] > _END + np.arange(count)).any():  # imagecodecs crashes on such a first code
+            raise ValueError("LZW data refer to a code that does not exist")
         if count:
             length = int(_STARTS[count - 1] + _WIDTHS[count - 1])
             end_width = int(_WIDTHS[min(count, len(_WIDTHS) - 1)])
@@ -79,7 +82,13 @@ def _unlzw(read: Read) -> Iterator[bytes]:
         position += int(_STARTS[count] + _WIDTHS[count])
 
 
-DECODERS = {1: _copy, 5: _unlzw, 8: _inflate, 32773: _unpack_bits, 32946: _inflate, 34925: _unxz}
+def check_start(compression: int, data: bytes) -> None:
+    """Guard a decoder of whole pieces against the damage that crashes it."""
+    if compression == _LZW and len(data) > 2 and data[0] == 0x80 and int.from_bytes(data[:3], "big") >> 6 & 511 > _END:
+        raise ValueError("LZW data start with a code that does not exist")
+
+
+DECODERS = {1: _copy, _LZW: _unlzw, 8: _inflate, 32773: _unpack_bits, 32946: _inflate, 34925: _unxz}
 
 
 class StripStream:

@@ -147,6 +147,7 @@ class _Pieces:
             known, piece = self.last.get(plane, (-1, target))
             if known != index:
                 data = _piece_data(self.page, self.lock, index, 0, self.page.databytecounts[index])
+                strips.check_start(self.page.compression, data)
                 piece = self.decoder(data, index, jpegtables=self.page.jpegtables)[0][0]
                 self.last[plane] = index, piece
             target[...] = piece[part.slices]

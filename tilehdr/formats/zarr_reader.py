@@ -18,7 +18,7 @@ from tilehdr.formats.stored import Stored
 @contextmanager
 def open_stored(source: str) -> Iterator[list[Stored]]:
     with reading(source):
-        array = _the_array(source, zarr.open(source, mode="r"))
+        array = the_array(source, zarr.open(source, mode="r"))
         chunk = math.prod(array.chunks) * array.dtype.itemsize
         if chunk > limits.MAX_PIECE_BYTES:
             raise InputError(f"{source}: chunks of {array.chunks} are too large. Store it with chunks of 1024×1024.")
@@ -26,7 +26,7 @@ def open_stored(source: str) -> Iterator[list[Stored]]:
     yield [replace(image, frame=replace(image.frame, reader="zarr")) for image in images]
 
 
-def _the_array(source: str, node: Any) -> Any:
+def the_array(source: str, node: Any) -> Any:
     """An array, or the only image in a group, as xarray writes one."""
     if isinstance(node, zarr.Array):
         return node

@@ -51,3 +51,4 @@ class Frame:
     banded: bool = False  # windows are cheap only as full-width bands, from top to bottom
     origin: tuple[int, int] = (0, 0)  # row and column of the stored image at which the frame starts
     encoding: str = "linear"  # what reading undoes: "linear", "srgb", "profile" or a gamma such as "2.2"
+    isolated: bool = False  # decode it in a helper process, which a damaged file may crash

@@ -1,0 +1,141 @@
+"""`tilehdr batch`."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from tilehdr.cli.options import Command, options_of, plan_only_option
+from tilehdr.cli.terminal import Terminal, reported
+from tilehdr.errors import InputError
+from tilehdr.settings import Settings
+from tilehdr.words import counted
+
+if TYPE_CHECKING:
+    from tilehdr.jobs.batch import Task, Verdict
+    from tilehdr.jobs.card import Card, Shot
+
+
+@click.command("batch", cls=Command)
+@click.argument("folder", type=click.Path(readable=False))
+@click.option("-o", "--output", type=click.Path(readable=False), metavar="FOLDER", help="Where the results go.")
+@click.option(
+    "--format",
+    "formats",
+    multiple=True,
+    default=["dng"],
+    metavar="SUFFIX",
+    help="What to write for each bracket: dng, exr, tif, jpg and so on. May be repeated.  [default: dng]",
+)
+@click.option("--size", type=click.IntRange(1, 1000), metavar="N", help="Take every N frames as a bracket.")
+@click.option(
+    "--match",
+    type=click.Choice(("nearby", "all", "none"), case_sensitive=False),
+    default="nearby",
+    help="Which brackets of a camera share one scale and white balance: those that follow within 15 minutes at one "
+    "focal length, all, or none.  [default: nearby]",
+)
+@click.option("--dry-run", is_flag=True, help="Only show the brackets that were found.")
+@plan_only_option
+@options_of(Settings, without=("report",))
+@reported
+def command(
+    terminal: Terminal,
+    folder: str,
+    output: str | None,
+    formats: Sequence[str],
+    size: int | None,
+    match: str,
+    dry_run: bool,
+    plan_only: bool,
+    **options: Any,
+) -> None:
+    """Find the brackets in FOLDER and below it, and merge each. A second run skips those that are finished.
+
+    \b
+    Examples:
+      tilehdr batch DCIM --dry-run
+      tilehdr batch DCIM -o merged --format dng --format jpg
+      tilehdr batch panorama -o positions --size 5 --match all --format exr
+    """
+    from tilehdr.cli.status import show_status
+    from tilehdr.formats.quantities import parse_exposures
+    from tilehdr.jobs import batch
+    from tilehdr.jobs.card import read_card
+    from tilehdr.store.places import settle
+
+    if output is None and not dry_run:
+        raise click.UsageError("Missing option '-o' / '--output'.")
+    settings, output = Settings(**options), output or "."
+    if settings.exposures:
+        size = size or len(parse_exposures(settings.exposures))
+    card = read_card(settle(folder), size, terminal)
+    tasks = batch.tasks_of(card, output, formats)
+    if dry_run:
+        _show_grouping(terminal, card, tasks, match)
+    elif not tasks:
+        faults = "".join(f"\n{shot.fault}" for shot in card.strays if shot.fault)
+        raise InputError(
+            f"{folder}: no bracket was found in {counted(len(card.strays), 'frame')}. "
+            f"--dry-run shows their exposures; --size N takes every N as a bracket.{faults}"
+        )
+    elif plan_only:
+        show_status(terminal, batch.plan_only(card, tasks, output, match, settings, terminal))
+    else:
+        _show_verdicts(terminal, card, tasks, batch.merge_card(card, tasks, output, match, settings, terminal))
+
+
+def _show_grouping(terminal: Terminal, card: "Card", tasks: Sequence["Task"], match: str) -> None:
+    from tilehdr.jobs.series import find_series
+
+    series = {name: number for number, names in enumerate(find_series(card.brackets, match), 1) for name in names}
+    lines = []
+    for name, shots in card.brackets.items():
+        lines += [f"{name} (series {series.get(name, '?')})", *map(_shot_line, shots)]
+    if card.strays:
+        lines += ["In no bracket", *map(_shot_line, card.strays)]
+    lines.append(f"{counted(len(tasks), 'bracket')}, {_rest(card)}.")
+    brackets = [_task_data(task) | {"series": series.get(task.name)} for task in tasks]
+    terminal.summary({"brackets": brackets, **_rest_data(card)}, "\n".join(lines), asked_for=True)
+
+
+def _shot_line(shot: "Shot") -> str:
+    if not shot.frames:
+        return f"  {shot.fault}"
+    frame = shot.frames[0]
+    seconds = frame.seconds and (f"1/{1 / frame.seconds:.0f} s" if frame.seconds < 0.3 else f"{frame.seconds:.3g} s")
+    settings = [seconds, frame.f_number and f"f/{frame.f_number:.2g}", frame.iso and f"ISO {frame.iso:.0f}"]
+    said = counted(len(shot.frames), "frame") if len(shot.frames) > 1 else "  ".join(str(s) for s in settings if s)
+    return f"  {shot.name}  {said or 'no exposure stated'}"
+
+
+def _show_verdicts(terminal: Terminal, card: "Card", tasks: Sequence["Task"], verdicts: Sequence["Verdict"]) -> None:
+    pairs = list(zip(tasks, verdicts, strict=True))
+    errors = [f"{task.name} was not merged: {verdict.error}" for task, verdict in pairs if verdict.error]
+    errors += [shot.fault for shot in card.strays if shot.fault]
+    for error in errors:
+        terminal.warn(error)
+    counts = Counter(verdict.status for verdict in verdicts)
+    lines = [f"Wrote {output}" for task, verdict in pairs if verdict.status == "merged" for output in task.outputs]
+    lines += [f"In no bracket: {shot.name}" for shot in card.strays]
+    lines.append(
+        f"{counted(len(tasks), 'bracket')}: {counts['merged']} merged, {counts['skipped']} skipped as finished, "
+        f"{counts['refused'] + counts['failed']} failed; {_rest(card)}; {terminal.elapsed:.1f} s."
+    )
+    brackets = [_task_data(task) | vars(verdict) for task, verdict in pairs]
+    terminal.summary({"brackets": brackets, **_rest_data(card)}, "\n".join(lines))
+    if errors:
+        raise click.exceptions.Exit(1 if counts["failed"] else 2)
+
+
+def _task_data(task: "Task") -> dict[str, Any]:
+    return {"name": task.name, "frames": task.sources, "outputs": task.outputs}
+
+
+def _rest(card: "Card") -> str:
+    return f"{counted(len(card.strays), 'stray frame')}, {counted(len(card.others), 'other file')}"
+
+
+def _rest_data(card: "Card") -> dict[str, Any]:
+    return {"strays": [shot.source for shot in card.strays], "others": card.others}
