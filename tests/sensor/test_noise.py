@@ -145,7 +145,7 @@ def test_tiny_images_get_a_usable_curve(shape, pattern):
     shoot = Shoot(shape, scene=np.full((8, 8, 3), 0.01), sensor=Sensor.of("mid", pattern))
     calibration, warnings = calibrated(shoot.raws(), frames_of(shoot))
     assert [response.exposure for response in calibration.responses] == [1, 8, 64]
-    assert (0 < sigmas(calibration.responses[0], [0, 160])).all()
+    assert (sigmas(calibration.responses[0], [0, 160]) > 0).all()
     assert (sigmas(calibration.responses[0], [160]) < 35).all()
     assert not warnings
 

@@ -3,6 +3,8 @@
 A lens spreads even a star over the adjacent sites of the sensor. A defect stands out alone.
 """
 
+from typing import Any
+
 import numpy as np
 
 from tilehdr.jit import inlined, kernel
@@ -16,6 +18,8 @@ RANGES = 2.0
 HOT, DEAD = 0.25, 0.8
 # It is light, not a defect, if the adjacent sites move with it by this share on average, or any by twice that.
 SPILL = 0.06
+
+Single = Any  # float32 in a kernel
 
 
 def mend_hot_pixels(planes: np.ndarray, layout: Layout, response: Response) -> None:
@@ -62,7 +66,7 @@ def _mirror(index: int, size: int) -> int:
 
 
 @inlined
-def _stands_out(value: float, low: float, high: float, black: float, gain: float, read_variance: float) -> bool:
+def _stands_out(value: Single, low: Single, high: Single, black: Single, gain: Single, read_variance: Single) -> bool:
     level = max(low - black, np.float32(0))
     # Less one gain: in a few photons' light, noise has a longer tail than a Gaussian.
     hot, dead = value - high - gain, low - value - gain
@@ -73,7 +77,7 @@ def _stands_out(value: float, low: float, high: float, black: float, gain: float
 
 
 @inlined
-def _neighbours(plane: np.ndarray, y: int, x: int) -> tuple[float, float, float]:
+def _neighbours(plane: np.ndarray, y: int, x: int) -> tuple[Single, Single, Single]:
     """The least, greatest and mean of the eight pixels around one. The mean is NaN if any is."""
     low, high, total = np.float32(np.inf), np.float32(-np.inf), np.float32(0)
     for index in range(9):

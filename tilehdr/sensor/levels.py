@@ -43,7 +43,7 @@ def _leaves_light(cells: Cells, errors: np.ndarray) -> bool:
     """A black level cannot lie above much of the picture."""
     signal, noise = cells.view()
     margin = 4 * np.sqrt(noise.variance(errors.mean())) + 0.05 * abs(errors.mean())
-    return errors.mean() <= 0 or np.count_nonzero(signal < errors.mean() - margin) < 0.02 * signal.size
+    return bool(errors.mean() <= 0 or np.mean(signal < errors.mean() - margin) < 0.02)
 
 
 def _unexplained(line: Line, dim: View, bright: View, errors: np.ndarray) -> Line | None:

@@ -32,7 +32,7 @@ GREENS = "G-G"
 BINS_PER_STOP = 2
 FLATTEST = 0.1  # the share of a bin that is measured, unless more of it is flat
 LEAST_BLOCKS = 6
-TEXTURE = 0.5
+TEXTURE = 0.5  # the doubt in a variance, for each e-fold by which its blocks are rougher than noise
 SMALL = 600_000  # values, up to which blocks overlap
 LEAST_POINTS = 4  # for a colour to have a curve of its own
 
@@ -44,7 +44,7 @@ def measure_noise(
 ) -> tuple[Points, tuple[float, float]]:
     """Variance by level, for each colour and for `GREENS`, and the grain; from frames of one ISO, shortest first."""
     frames = [(_overlapping(windows), response) for windows, response in zip(samples, responses, strict=True)]
-    limits, colours = responses[-1], np.array(list(layout.colours))
+    limits, colours = replace(responses[-1], floor=responses[0].floor), np.array(list(layout.colours))
     blocks = [cut_blocks(*frame) for frame in frames]
     table = _energies(blocks, HIGH_BAND)
     points, spectra = {}, [np.ones(len(ORDER))] * layout.planes
@@ -141,7 +141,7 @@ def _bin(table: np.ndarray, band: np.ndarray, response: Response, plane: int) ->
         if len(members) < LEAST_BLOCKS:
             continue
         count = max(LEAST_BLOCKS, int(FLATTEST * len(members)))
-        count = max(count, np.count_nonzero(guide[members] < 0.9 * np.median(measure[members[:count]])))
+        count = max(count, int(np.sum(guide[members] < 0.9 * np.median(measure[members[:count]]))))
         flat = members[:count]
         flat = flat[measure[flat] <= 4 * np.median(measure[flat])]
         mean, variance = float(level[flat].mean()), float(measure[flat].mean())

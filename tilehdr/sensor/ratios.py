@@ -35,13 +35,9 @@ def refine_exposures(
     aligned = [
         replace(own, signal=own.signal - error[:, None, None]) for own, error in zip(aligned, errors, strict=True)
     ]
-    if np.abs(errors).max() > responses[0].span / 500:
-        worst = int(np.abs(errors).max(axis=1).argmax())
-        stated, source = np.array(responses[order[worst]].black), calibration.evidence[order[worst]].source
-        found, stated = (
-            ", ".join(dict.fromkeys(f"{level:.4g}" for level in own)) for own in (stated + errors[worst], stated)
-        )
-        warn(f"The pixels show that black is {found} in {source}, not {stated}, so the measured levels are used.")
+    worst = int(np.abs(errors).max(axis=1).argmax())
+    if np.abs(errors[worst]).max() > responses[0].span / 500:
+        warn(_black_warning(calibration.evidence[order[worst]], errors[worst]))
     exposures, measured = _exposures(aligned, [calibration.evidence[index] for index in order], layout, warn)
     greens = green_imbalance(aligned[:: -(-len(aligned) // 3)], layout) if layout.is_bayer else (0.0, 0.0)
 
@@ -54,6 +50,15 @@ def refine_exposures(
     if measured:
         evidence = [replace(own, exposure_source="measured") for own in evidence]
     return replace(calibration, responses=responses, evidence=evidence)
+
+
+def _black_warning(evidence: Evidence, error: np.ndarray) -> str:
+    stated = np.array(evidence.stated_black)
+    old, new = (
+        ", ".join(dict.fromkeys(f"{level:.0f}" if level > 99 else f"{level:.3g}" for level in own))
+        for own in (stated, stated + error)
+    )
+    return f"The pixels show that black is {new} in {evidence.source}, not {old}, so the measured levels are used."
 
 
 def _exposures(

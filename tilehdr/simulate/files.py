@@ -65,7 +65,7 @@ def write_raw_dng(
         extratags=[_tag(name, *entry) for name, entry in tags.items()],
     )
     if layout.planes == 1:  # tifffile writes LinearRaw only with three samples.
-        with tifffile.TiffFile(path, mode="r+b") as tiff:
+        with tifffile.TiffFile(path, mode="r+") as tiff:
             tiff.pages.first.tags["PhotometricInterpretation"].overwrite(int(tifffile.PHOTOMETRIC.LINEAR_RAW))
 
 

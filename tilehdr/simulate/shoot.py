@@ -68,5 +68,5 @@ class Shoot:
 
     def moving(self, box: Box | None = None) -> np.ndarray:
         """Where in the reference the subject is in any frame: where ghosts would be."""
-        times = np.arange(len(self.exposures)) - self.reference
+        times = range(-self.reference, len(self.exposures) - self.reference)
         return np.logical_or.reduce([self.stage.subject(time, 0, box or Box.of(self.shape)) for time in times])
