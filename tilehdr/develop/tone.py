@@ -13,7 +13,7 @@ from tilehdr.jit import kernel
 
 MID_GREY = 0.18
 _DARK, _BRIGHT = 3, 99  # the percentiles that stand for a scene's shadows and highlights
-_DISPLAY_RANGE = 5.7  # stops between them that a display shows well
+_DISPLAY_RANGE = 5.5  # stops between them that a display shows well
 _HIGHLIGHTS = 3.0  # stops above mid grey at which highlights are bright but keep their colour
 _MOST_SAMPLES = 100_000
 _MOST_COMPRESSION = 0.75
@@ -64,7 +64,7 @@ def _expose(stops: np.ndarray, saturation: np.ndarray) -> tuple[float, float]:
     lift = 0.6 * min((bright - dark) / 4, 1) * (middle + _HIGHLIGHTS - bright)
     if lift > 0:  # The brightest surfaces may be taken for white only if they have little colour.
         lift *= float(np.interp(np.median(saturation[stops >= np.percentile(stops, 90)]), (0.2, 0.5), (1, 0)))
-    grey = middle - lift
+    grey = middle - max(lift, -0.5)  # beyond that, the shoulder has to hold the highlights
     return float(np.log2(MID_GREY)) - grey, brightest - grey + 0.5
 
 
