@@ -10,16 +10,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from llvmlite.ir import IRBuilder as Builder
+from llvmlite.ir import Value
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
 
-Builder = ir.IRBuilder
-Value = ir.Value
+# Numba's annotations keep the typing context as an argument, which callers never pass.
+intrinsic: Any = extending.intrinsic
 
 
 class _Lanes(types.Type):
@@ -99,7 +101,7 @@ def splat(_: Any, value: Any) -> Any:
 
 @intrinsic
 def load(_: Any, base: Any, offset: Any) -> Any:
-    return _emit(_lanes(_floats, types.intp), lambda builder, *at: builder.load(_address(builder, *at, LANES), align=4))
+    return _emit(_lanes(_floats, types.intp), lambda b, base, at: b.load(_address(b, base, at, LANES), align=4))
 
 
 @intrinsic

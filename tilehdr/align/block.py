@@ -94,7 +94,7 @@ def align_block(
         warped = _View(_resampled(source, area, positions, bracket), source.curve, area)
         last = bracket.responses[index].exposure < _SAME * shortest
         if source.outlasts(reference):
-            vet_highlights(reference.light, reference.curve, warped.light, warped.curve, trust, last)
+            vet_highlights(reference.light, reference.curve, warped.light, warped.curve, bracket.layout, trust, last)
         if source.outlasts(filled) and not last:
             filled = filled.filled_from(warped)
         keep(index, warped, trust)
@@ -142,7 +142,7 @@ def _follow(
     holes = np.isnan(source.light[0]).view(np.uint8)
     if holes.any():  # interpolation would drag them in
         seen &= cv2.dilate(holes, np.ones((7, 7), np.uint8)) == 0
-    return positions, trust * cv2.remap(seen, positions, None, cv2.INTER_NEAREST)  # type: ignore[call-overload]
+    return positions, trust * cv2.remap(seen, positions, None, cv2.INTER_NEAREST)
 
 
 def _resampled(source: _View, area: Box, positions: np.ndarray | None, bracket: Bracket) -> np.ndarray:

@@ -65,7 +65,7 @@ def residual_flow(
 
 
 def sample_field(flow: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    return cv2.remap(flow, positions, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+    return cv2.remap(flow, positions, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
 
 
 def squared(difference: np.ndarray) -> np.ndarray:

@@ -8,11 +8,12 @@ import cv2
 import numpy as np
 
 from tilehdr.jit import kernel
+from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.stabiliser import Curve, Trust
 
 # The confidence that a pixel's motion earns, by its Trust. Beyond a frame's edge its mirror image is a fair hint.
 _PRIOR = np.array([0.2, 0.3, 1, 1], np.float32)
-_TOLERANCE = 0.09  # the relative difference between the frames at which confidence is a half
+_TOLERANCE = 0.12  # the relative difference between the frames at which confidence is a half
 _SURE = 0.8  # from this confidence up the shorter frame is used as it is
 _SIMILAR = 0.05  # the difference in the reference, over its clip level, at which a donor counts a quarter
 
@@ -28,7 +29,7 @@ DONORS = _spiral(64, 24)
 
 
 def vet_highlights(
-    reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve, trust: np.ndarray, last: bool
+    reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve, layout: Layout, trust: np.ndarray, last: bool
 ) -> None:
     """Correct a shorter frame, and its trust, where the reference is clipped and so cannot overrule it.
 
@@ -40,6 +41,8 @@ def vet_highlights(
     if trust.min() < Trust.WARPED:
         np.copyto(warped, reference, where=np.isnan(warped))
         confidence = _PRIOR[trust] * _agreement(reference, own, warped, other)
+        if (trust == Trust.DOUBTFUL).any():
+            _keep_colour(reference, own, warped, other, layout)
         if last:
             wanted = clipped & (confidence < _SURE)
             _mend(reference, own, warped, confidence, wanted)
@@ -57,8 +60,30 @@ def _agreement(reference: np.ndarray, own: Curve, warped: np.ndarray, other: Cur
     """From 1 down to 0: how well a shorter frame fits what the reference saw, or knows to be above its clip level."""
     excess = np.empty(reference.shape[1:], np.float32)
     _excess(reference, warped, own.clip, own.gain + other.gain, own.floor + other.floor, excess)
-    excess = cv2.GaussianBlur(cv2.patchNaNs(excess, 0), (5, 5), 0)
-    return 1 / (1 + np.maximum(excess, 0) / np.float32(_TOLERANCE**2))
+    nearby = cv2.GaussianBlur(cv2.patchNaNs(excess, 0), (5, 5), 0)
+    return 1 / (1 + np.maximum(nearby, 0) / np.float32(_TOLERANCE**2))
+
+
+def _keep_colour(reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve, layout: Layout) -> None:
+    """Scale the samples that will fill the reference as its unclipped neighbours differ from the shorter frame.
+
+    The planes of one pixel come from two frames, and any slip between those would show as colour.
+    """
+    clip, gain, floor = (value[:, None, None] for value in (own.clip, own.gain + other.gain, own.floor + other.floor))
+    known, dark = reference < clip, clip / 32
+    level = np.maximum(warped, 0) + dark
+    change = np.log((np.maximum(np.where(known, reference, clip), 0) + dark) / level)
+    telling = (known | (change > 0)).astype(np.float32)  # a clipped sample tells only if the other is too dark
+    change = _spread(change * telling, layout) / (_spread(telling, layout) + 0.06)
+    change *= change**2 / (change**2 + 2 * (gain * clip + floor) / clip**2)  # leave out what noise explains
+    np.copyto(warped, level * np.exp(change) - dark, where=~known & (warped < other.clip[:, None, None]))
+
+
+def _spread(planes: np.ndarray, layout: Layout) -> np.ndarray:
+    """Blur over neighbouring samples of every colour."""
+    if not layout.is_mosaic:
+        return cv2.GaussianBlur(planes.mean(axis=0), (3, 3), 0.5)[None]
+    return layout.split(cv2.GaussianBlur(layout.join(planes), (7, 7), 0.8))
 
 
 def _mend(reference: np.ndarray, own: Curve, warped: np.ndarray, confidence: np.ndarray, wanted: np.ndarray) -> None:

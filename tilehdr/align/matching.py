@@ -69,7 +69,7 @@ def _stabilised_mean(light: np.ndarray, clip: np.ndarray, knee: float, scale: fl
 
 def sample(image: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Interpolate linearly at (y, x, 2) positions; NaN outside the image."""
-    return cv2.remap(image, positions, None, cv2.INTER_LINEAR, borderValue=(np.nan,) * 4)  # type: ignore[call-overload]
+    return cv2.remap(image, positions, None, cv2.INTER_LINEAR, borderValue=(np.nan,) * 4)
 
 
 def to_bytes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -41,7 +41,7 @@ def _guesses(first: np.ndarray, second: np.ndarray, edges: Edges) -> list[np.nda
     pair = [image.astype(np.float32) for image in to_bytes(first, second)]
     window = cv2.createHanningWindow(first.shape[::-1], cv2.CV_32F)
     shift = cv2.phaseCorrelate(pair[0] - pair[0].mean(), pair[1] - pair[1].mean(), window)[0]
-    starts = [np.eye(3), translation(*shift)] if 4 < np.hypot(*shift) < max(first.shape) / 2 else [np.eye(3)]
+    starts = [np.eye(3), translation(*shift)] if 4 < np.linalg.norm(shift) < max(first.shape) / 2 else [np.eye(3)]
     steepness = np.square(edges.gradients).sum(axis=1)
     points = edges.points[steepness >= np.median(steepness)][::3]
     columns, rows = points.T.astype(int)

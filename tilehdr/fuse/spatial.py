@@ -1,6 +1,6 @@
 """The denoising of a collapsed image: stabilise, rotate the colours, filter groups of patches, and go back."""
 
-from functools import cache
+from functools import cache, reduce
 
 import cv2
 import numpy as np
@@ -99,9 +99,9 @@ def _stabiliser(bracket: Bracket) -> tuple[np.float32, np.float32]:
 def _patch_means(variance: np.ndarray) -> np.ndarray:
     """The mean of the patch at each corner. Not by running sums, whose rounding would depend on the tile."""
     height, width = (size - PATCH + 1 for size in variance.shape)
-    rows = sum(variance[row : row + height] for row in range(PATCH))
+    rows = reduce(np.add, (variance[row : row + height] for row in range(PATCH)))
     means = np.ones_like(variance)
-    means[:height, :width] = sum(rows[:, column : column + width] for column in range(PATCH)) / PATCH**2  # type: ignore[index]
+    means[:height, :width] = reduce(np.add, (rows[:, left : left + width] for left in range(PATCH))) / PATCH**2
     return means
 
 

@@ -70,7 +70,7 @@ def contributions(stack: np.ndarray, bracket: Bracket) -> np.ndarray:
 
 
 @inlined
-def _decode(code: int, clip: float, knee: float, step: float) -> float:
+def _decode(code: int, clip: float, knee: float, step: float) -> float | np.float32:
     root = np.float32(code) * step
     return clip if code == SATURATED else root * root - knee
 

@@ -102,7 +102,7 @@ def _filter_groups(
 
 
 @inlined
-def _weigh(noise: Any, members: Any, count: int, shares: Any) -> float:
+def _weigh(noise: Any, members: Any, count: int, shares: Any) -> np.float32:
     """Weigh each patch by its precision, and return the noise variance that the weighted covariance holds."""
     precision = np.float32(0)
     for member in range(count):
