@@ -10,8 +10,9 @@ from tilehdr.jit import kernel
 
 _POINTS = 6000
 _ITERATIONS = 8
-# χ² of a correction below which it is taken for noise. Eight parameters give about 8; neighbours share some noise.
-_SIGNIFICANT = 60
+_TONES = 16
+# χ² of the first step below which it is taken for noise. Eight parameters give about 8; neighbours share some noise.
+_SIGNIFICANT = 35
 
 
 def translation(x: float, y: float) -> np.ndarray:
@@ -83,11 +84,12 @@ class Edges(NamedTuple):
         A modest difference in tone is forgiven: on a gradient, an error in the exposure would pass for a shift.
         """
         theirs = sample(other, project(homography, self.points)[None].astype(np.float32))[0]
-        (seen,) = np.nonzero(np.isfinite(theirs))
-        order = seen[np.argsort(self.values[seen])]
-        own = self.values[order]
-        theirs[order] -= np.clip(np.sort(theirs[seen]) - own, -0.15 * own, 0.15 * own)  # equal histograms
-        return (theirs - self.values) / self.tolerance()
+        change, level = theirs - self.values, (theirs + self.values) / 2
+        if each := int(np.isfinite(level).sum()) // _TONES:
+            bins = np.argsort(level)[: each * _TONES].reshape(_TONES, each)
+            tone = np.interp(level, level[bins[:, each // 2]], np.median(change[bins], axis=1))
+            change -= np.clip(tone, -0.15 * level, 0.15 * level)
+        return change / self.tolerance()
 
     def tolerance(self) -> np.ndarray:
         """The difference to expect of a match: noise, and a tenth of a pixel."""
@@ -143,9 +145,11 @@ def refine(edges: Edges, other: np.ndarray, homography: np.ndarray, stiffness: f
         weighted = jacobian * (seen / np.square(1 + np.square(error / (4 * spread))) / spread**2)
         normal = weighted @ jacobian.T
         step = np.linalg.solve(normal + stiffness * np.eye(8), weighted @ error - stiffness * moved)
+        if refined is homography and step @ normal @ step < _SIGNIFICANT:
+            return homography
         moved += step
         change = np.eye(3) + np.append(step, 0).reshape(3, 3) / half
         refined = refined @ np.linalg.inv(np.linalg.inv(to_unit) @ change @ to_unit)
         if np.abs(step).max() < 0.004:
             break
-    return refined / refined[2, 2] if moved @ normal @ moved > _SIGNIFICANT else homography
+    return refined / refined[2, 2]

@@ -55,7 +55,7 @@ def estimate_motions(
     placed = {bracket.reference: np.eye(3)}
     for index in bracket.outwards():
         partner = bracket.reference if known else min(placed, key=lambda other: round(abs(stops[other] - stops[index])))
-        first, second = _matching_pair(bracket, overviews, factor, partner, index)
+        first, second = matching_pair(bracket, overviews, factor, partner, index)
         step = known[index] if known else global_motion(first, second)
         if step is None:
             motions[index] = Motion(found=False)
@@ -65,7 +65,7 @@ def estimate_motions(
         if reach(homography, bracket.plane_shape) < _STILL:
             homography = np.eye(3)
         if partner != bracket.reference:
-            first, second = _matching_pair(bracket, overviews, factor, bracket.reference, index)
+            first, second = matching_pair(bracket, overviews, factor, bracket.reference, index)
         flow = _large_movements(first, sample(second, positions_of(placed[index], first.shape)), factor)
         motions[index] = Motion(tuple(map(tuple, homography.tolist())), True, flow)
     return motions
@@ -79,7 +79,7 @@ def displacements(
     lengths = np.zeros((len(motions), *grid.shape[:2]), np.float32)
     for index in bracket.outwards():
         if (homography := motions[index].on_overview(factor)) is not None:
-            first, second = _matching_pair(bracket, overviews, factor, bracket.reference, index)
+            first, second = matching_pair(bracket, overviews, factor, bracket.reference, index)
             positions = positions_of(homography, first.shape)
             if flow := residual_flow(first, second, homography, Box.of(first.shape), finest=1, seed=None):
                 positions[flow.box.slices] = flow.positions
@@ -87,7 +87,7 @@ def displacements(
     return lengths
 
 
-def _matching_pair(bracket: Bracket, overviews: Sequence[np.ndarray], factor: int, *frames: int) -> list[np.ndarray]:
+def matching_pair(bracket: Bracket, overviews: Sequence[np.ndarray], factor: int, *frames: int) -> list[np.ndarray]:
     first, second = (Curve.of(bracket.responses[frame]) for frame in frames)
     matcher = Matcher.of(first, second, factor**2)
     return [matcher.grey(to_light(overviews[frame][0], bracket.responses[frame])) for frame in frames]

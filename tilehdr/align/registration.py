@@ -22,8 +22,9 @@ def global_motion(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
     edges = Edges.of(small)
     if len(edges.points) < 16:
         return np.eye(3)
-    homography, unmoved = np.eye(3), edges.misfit(other, np.eye(3))
-    # Where noise explains all, any guess would win by interpolation alone, which smooths it.
+    # Any motion is interpolated, which smooths the noise. To be fair, no motion is given that chance too.
+    homography = np.eye(3)
+    unmoved = min(edges.misfit(image, homography) for image in (other, cv2.GaussianBlur(other, (3, 3), 0.6)))
     guesses = [homography, *(_guesses(small, other, edges) if unmoved > _NOISE else [])]
     best = min((refine(edges, other, guess) for guess in guesses), key=lambda fit: edges.misfit(other, fit))
     if edges.misfit(other, best) < unmoved - 0.005:
