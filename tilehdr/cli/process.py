@@ -10,9 +10,6 @@ from typing import Any
 
 from tilehdr.engine.observer import Observer
 
-# M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX of malloc.h.
-_MALLOC = {-1: 256 * 2**20, -3: 32 * 2**20, -8: 1}
-
 
 def prepare() -> None:
     """Call before NumPy is imported."""
@@ -43,16 +40,6 @@ def quick_exit() -> Iterator[None]:
     except SystemExit as request:
         status = request.code
         raise
-
-
-def reuse_memory() -> None:
-    """Have glibc keep freed arrays for the next tile, in one heap for all threads, and not fault them in anew."""
-    if sys.platform == "linux":
-        import ctypes
-
-        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-            for parameter, value in _MALLOC.items():
-                mallopt(parameter, value)
 
 
 @contextmanager

@@ -59,6 +59,8 @@ def _read(job: str, root: click.Context) -> tuple[click.Command, list[str], list
     inputs: list[str] = []
     for key, value in table.items():
         parameter = known[match_key(key, known, job)]
+        if value in ([], ""):
+            raise InputError(f"{job}: {key} is empty. Give it a value, or delete the line.")
         try:
             words = _words(parameter, value, job, root)
         except click.BadParameter as error:

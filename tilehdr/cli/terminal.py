@@ -87,7 +87,8 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(quiet: bool = False, verbose: bool = False, as_json: bool = False, **arguments: Any) -> None:
-        from tilehdr.cli.process import announcing_compilation, reuse_memory
+        from tilehdr.cli.process import announcing_compilation
+        from tilehdr.engine.heap import reuse_memory
 
         reuse_memory()
         terminal = Terminal(quiet, verbose, as_json)

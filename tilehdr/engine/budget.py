@@ -20,7 +20,7 @@ MB = 10**6
 # Python with NumPy, Numba, OpenCV, Dask and zarr loaded, and room to compile the kernels.
 BASELINE = 360 * MB
 # Larger jobs go to disk even if they fit, because they take long enough to be worth resuming.
-_MOST_IN_MEMORY = 2000 * MB
+_MOST_IN_MEMORY = 1100 * MB
 _TILE = 512  # plane pixels: 1024 of a Bayer sensor's
 _SMALLEST_TILE = 64
 # Seconds on one core for a million samples: of each frame for reading and aligning, else of the result.
@@ -95,8 +95,9 @@ class Demand:
 
     def export(self, writers: int) -> int:
         """With no output, the caller gets the whole result as an array."""
-        needs = (output_memory(output, self.shape, self.frames[0].layout, writers) for output in self.outputs)
-        return max(needs, default=4 * self.samples)
+        outputs = [*self.outputs, "pictures.jpg"] if self.settings.report else self.outputs
+        needs = [output_memory(output, self.shape, self.frames[0].layout, writers) for output in outputs]
+        return max([*needs, 0 if self.outputs else 4 * self.samples])
 
     def seconds(self) -> dict[str, float]:
         count, settings, millions = len(self.frames), self.settings, self.samples / 1e6
@@ -145,20 +146,22 @@ def _cut(demand: Demand, capacity: Capacity, tile: int, held: int) -> Schedule:
         "align": prod(demand.area.grow(demand.halo).intersect(Box.of(demand.plane_shape)).shrink(BLOCK).shape),
         "fuse": prod(Box.of(demand.area.shape).shrink(region).shape),
     }
-    at_once = {name: max(min(capacity.threads, most[name], room // size), 1) for name, size in parts.items()}
+    busy = {name: max(min(capacity.threads, most[name], room // size), 1) for name, size in parts.items()}
+    # A stage with few parts is not short of memory, and should not look as if it were.
+    at_once = {name: capacity.threads if count == most[name] else count for name, count in busy.items()}
     writers = next((count for count in range(capacity.threads, 1, -1) if demand.export(count) <= room), 1)
     seconds = demand.seconds()
     seconds["export"] /= writers
-    side_by_side = {name: min(at_once[name] * capacity.processes, threads) for name in ("read", "align", "fuse")}
+    side_by_side = {name: busy[name] * capacity.processes for name in ("read", "align", "fuse")}
     return Schedule(
         tile=tile,
         region=region,
-        blocks=BLOCK * _across(demand.area, BLOCK, threads, 8),
+        blocks=BLOCK * _across(demand.area, BLOCK, threads, 4),
         at_once=at_once,
         writers=writers,
         seconds=seconds,
         in_memory=held > 0,
-        memory=BASELINE + held + max(demand.export(writers), *(at_once[name] * parts[name] for name in parts)),
+        memory=BASELINE + held + max(demand.export(writers), *(busy[name] * parts[name] for name in parts)),
         scratch=0 if held else demand.stored(),
         wall_seconds=sum(time / side_by_side.get(name, 1) for name, time in seconds.items()),
     )

@@ -14,6 +14,7 @@ from queue import Empty, SimpleQueue
 import distributed
 
 from tilehdr.engine.executors import Capacity, Done
+from tilehdr.engine.heap import reuse_memory
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.stage import Outcome, Part, Stage, attempt
 from tilehdr.errors import InputError, TilehdrError
@@ -159,6 +160,7 @@ def _run(index: int, run: Part, store: WorkStore) -> Outcome:
     if label is None or label.release != release():
         problem = f"has tilehdr {release()}, not {label.release}" if label else f"cannot read {store.location}"
         raise TilehdrError(f"The worker {distributed.get_worker().address} {problem}. Stop it, and run this again.")
+    reuse_memory()
     return attempt(run, store, index)
 
 

@@ -37,16 +37,17 @@ def count_parts(plan: Plan) -> int:
 
 
 def read_part(store: WorkStore, part: int) -> None:
-    """Read one window of a frame, or the whole of a frame that is copied."""
+    """Read some windows of a frame, or the whole of a frame that is copied."""
     plan = Plan.of(store)
     firsts = _first_parts(plan)
     index = bisect_right(firsts, part) - 1
     frame = plan.frames[index]
     if frame.windowed:
-        windows = _windows(frame)
+        windows, count = _windows(frame), _windows_a_part(frame)
+        start = (part - firsts[index]) * count
         with _open_source(store, index) as image:
-            for window in windows if frame.banded else [windows[part - firsts[index]]]:
-                _take(store, index, image, window)
+            for number in range(start, min(start + count, len(windows))):
+                _take(store, index, image, windows[number])
         return
     image, frame = inputs.decode(frame)
     if store.location is None:
@@ -66,13 +67,14 @@ def missing_parts(store: WorkStore) -> list[int]:
         height, width = window_shape(frame)
         shrunk, copied = store.written(f"overviews/{index}", 2), store.written(f"frames/{index}", 0)
         needs_copy = is_copied(frame) and index not in store.held
-        undone = [
-            first + number
+        count = _windows_a_part(frame)
+        undone = {
+            first + number // count
             for number, window in enumerate(_windows(frame))
             if (window.top // height, window.left // width) not in shrunk
             or (needs_copy and not covered(window.shrink(CHUNK), copied))
-        ]
-        missing += [first] if undone and is_copied(frame) else undone
+        }
+        missing += sorted(undone)
     return missing
 
 
@@ -128,6 +130,12 @@ def _windows(frame: Frame) -> Grid:
     return Grid.over(Box.of(frame.layout.plane_shape(frame.shape)), *window_shape(frame))
 
 
+def _windows_a_part(frame: Frame) -> int:
+    """A window is read in milliseconds, so a large frame's parts take many, or they would swamp a scheduler."""
+    count = len(_windows(frame))
+    return count if is_copied(frame) else min(max(count // 32, 1), 64)
+
+
 def _first_parts(plan: Plan) -> list[int]:
     """The number of each frame's first part, and at the end the count of all."""
-    return [0, *accumulate(1 if is_copied(frame) else len(_windows(frame)) for frame in plan.frames)]
+    return [0, *accumulate(-(-len(_windows(frame)) // _windows_a_part(frame)) for frame in plan.frames)]

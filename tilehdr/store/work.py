@@ -103,11 +103,14 @@ class WorkStore:
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
             return None
         if version != FORMAT_VERSION:
-            raise InputError(
-                f"{self.location} has format version {version}, and this tilehdr reads version {FORMAT_VERSION}. "
-                "Use the tilehdr that wrote it, or delete it."
-            )
-        return from_plain(kind, record["value"]) if intact else None
+            raise self._foreign(f"has format version {version}, and this tilehdr reads version {FORMAT_VERSION}")
+        try:
+            return from_plain(kind, record["value"]) if intact else None
+        except (KeyError, TypeError) as error:
+            raise self._foreign(f"has a record {name} that this tilehdr does not understand") from error
+
+    def _foreign(self, problem: str) -> InputError:
+        return InputError(f"{self.location} {problem}. Use the tilehdr that wrote it, or delete it.")
 
     def recorded(self, folder: str) -> set[str]:
         """The names of the records saved as `folder`/NAME: one listing, however many they are."""

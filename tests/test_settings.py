@@ -1,0 +1,47 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tilehdr import InputError, Settings
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "meant"),
+    [
+        ("memory", "2 GiB", 2**31),
+        ("reference", "2", 2),
+        ("reference", "Auto", "auto"),
+        ("crop", "10, 20, 300, 400", (10, 20, 300, 400)),
+        ("crop", "300x400+10+20", (10, 20, 300, 400)),
+        ("preset", "BEST", "best"),
+        ("workers", np.int64(3), 3),
+        ("exposures", np.array([0.5, 2]), ("0.5", "2.0")),
+        ("work_dir", Path("work"), "work"),
+    ],
+)
+def test_values_are_taken_as_people_give_them(name, typed, meant):
+    settings = Settings(**{name: typed})
+    assert getattr(settings, name) == meant and settings.changed({}) == settings
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("strength", -1), ("strength", float("nan")), ("tile", 1.5), ("workers", True), ("wrap", "no"), ("reference", -1),
+     ("crop", "1,2,0,4"), ("crop", (1, 2, 3)), ("method", "mean"), ("quality", 0)],
+)  # fmt: skip
+def test_a_bad_value_is_named(name, value):
+    with pytest.raises(InputError, match=f"{name} cannot be"):
+        Settings(**{name: value})
+
+
+def test_an_unknown_name_gets_a_suggestion():
+    with pytest.raises(InputError, match="Did you mean 'strength'"):
+        Settings().changed({"strenght": 2})
+
+
+def test_only_what_shapes_the_light_is_in_the_fingerprint():
+    same = Settings(tile=256, workers=1, memory="1GB", ev=1, overwrite=True, report="a.html", work_dir="w")
+    assert same.shaping_light() == Settings().shaping_light()
+    for change in ({"strength": 2}, {"wrap": True}, {"black": 3}, {"tau": 2}, {"crop": "0,0,2,2"}, {"align": False}):
+        assert Settings(**change).shaping_light() != Settings().shaping_light()
