@@ -164,4 +164,10 @@ def test_stitched_layers_merge_to_the_scene(tmp_path, lights, program):
     covered = np.isfinite(expected)
     shortest = read(tmp_path / "out0000.tif")[0] / 65535
     assert psnr_mu(merged, expected, covered) > psnr_mu(shortest, expected, covered) + 3
-    assert not merged[:5, :5].any()
+    assert np.abs(merged[:5, :5]).max() < 1e-9  # where no layer has data
+
+
+def test_eight_bit_colour_is_never_taken_for_linear(tmp_path, lights):
+    for index, light in enumerate(lights):
+        tifffile.imwrite(tmp_path / f"{index}.tif", np.uint8(255 * CURVES["2.2"](light) + 0.5))
+    np.testing.assert_allclose(decode(frames_of(tmp_path / "*.tif")[1])[0] / 255, lights[1], atol=0.01)

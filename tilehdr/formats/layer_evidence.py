@@ -1,22 +1,23 @@
 """What the pixels of plain images say where their files are silent: whether they are mosaics, and their curve."""
 
-from itertools import pairwise
+from itertools import count, pairwise
 from typing import Any
 
 import numpy as np
 
-_BANDS, _BAND_ROWS, _BAND_WIDTH, _CELL = 8, 32, 8192, 4
+_BANDS, _BAND_ROWS, _BAND_WIDTH, _CELL = 8, 32, 2048, 4
 _RANKS = np.linspace(0.01, 0.99, 99)
 _DARKEST, _BRIGHTEST = 0.02, 0.9  # of full scale: noise lies below, clipping above
 
 
 def sample(image: Any) -> np.ndarray:
-    """A few bands of rows, one below the other. Every kind of file gives those cheaply."""
+    """A few runs of rows, from top to bottom and spread across the width. Every kind of file gives those cheaply."""
     height, width = image.shape[:2]
-    left = max(0, width - _BAND_WIDTH) // 16 * 8
     step = max(_BAND_ROWS, height // _BANDS // 8 * 8)
     tops = range((step - _BAND_ROWS) // 16 * 8, height, step)
-    return np.concatenate([image[top : top + _BAND_ROWS, left : left + _BAND_WIDTH] for top in tops]).astype(np.float32)
+    lefts = (max(0, width - _BAND_WIDTH) * (3 * band % _BANDS) // (_BANDS - 1) // 8 * 8 for band in count())
+    bands = [image[top : top + _BAND_ROWS, left : left + _BAND_WIDTH] for top, left in zip(tops, lefts, strict=False)]
+    return np.concatenate(bands).astype(np.float32)
 
 
 def looks_like_mosaic(grey: np.ndarray) -> bool:

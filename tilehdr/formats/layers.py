@@ -18,6 +18,7 @@ from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.sensor.layout import Layout
 
 _KEPT_TYPES = ("uint8", "uint16", "float32")
+_PIXELS_AT_ONCE = 2**16  # so that the steps of converting stay in the cache
 _MOST_SAMPLED = 7  # layers
 _CLEARLY = 0.06  # how much better a curve must fit to replace the usual one
 _BENT = 0.25  # the spread, as a fraction of the stops between two layers, that no linear pair shows
@@ -102,12 +103,11 @@ def _find_encodings(frames: list[Frame], images: list[Stored], entries: list[Ent
     if first.profile:
         candidates = [layer_colour.encoding_of_profile(first.frame.source, first.profile)]
     elif whole_numbers and not entries[0].black:
-        candidates = ["srgb", "linear"] if first.frame.layout.planes == 3 else ["linear", "srgb"]
-        candidates += ["2.2"] if exposures else []  # a pure power keeps layers proportional: only times reveal it
+        candidates = _usual_encodings(first.frame, timed=bool(exposures))
     fits = {name: evidence.misfit(samples, exposures, layer_colour.curve(name, first.profile)) for name in candidates}
     costs = {name: sum(fit) + _CLEARLY * (name != candidates[0]) for name, fit in fits.items() if fit}
     best = min(costs, key=costs.__getitem__, default=candidates[0])
-    if len(candidates) > 1 and (best != "linear" or best != candidates[0]):
+    if len(candidates) > 1 and not best == candidates[0] == "linear":
         basis = "as its pixels suggest" if costs else "as is usual"
         name = {"srgb": "sRGB", "linear": "linear"}.get(best, f"gamma {best}")
         warn(f"{first.frame.source}: has no colour profile; read as {name}, {basis}. Give --gamma to say otherwise.")
@@ -121,6 +121,16 @@ def _find_encodings(frames: list[Frame], images: list[Stored], entries: list[Ent
         layer_colour.encoding_of_profile(image.frame.source, image.profile) if image.profile else plain
         for image in images
     ]
+
+
+def _usual_encodings(frame: Frame, timed: bool) -> list[str]:
+    """The likeliest first. A pure power keeps layers proportional, so only stated times tell it from linear."""
+    colour = frame.layout.planes == 3
+    if timed:
+        return ["srgb", "linear", "2.2"] if colour else ["linear", "srgb", "2.2"]
+    if colour:
+        return ["srgb", "2.2" if frame.dtype == "uint8" else "linear"]  # 8 bits are too few for linear colour
+    return ["linear", "srgb"]
 
 
 def _stated_exposures(frames: list[Frame], entries: list[Entry]) -> list[float] | None:
@@ -166,11 +176,17 @@ def windows(frame: Frame, image: Stored) -> Windows:
 def _read(frame: Frame, image: Stored, box: Box) -> np.ndarray:
     wanted = shifted(box, frame.origin)
     present = wanted.intersect(Box.of(image.frame.shape))
-    if present == wanted:
-        return _linear(frame, image, image.pixels[present.slices])
-    window = np.full(frame.layout.image_shape(box.shape), np.nan, np.float32)
-    if not present.empty:
-        window[present.relative_to(wanted).slices] = _linear(frame, image, image.pixels[present.slices])
+    shape = frame.layout.image_shape(box.shape)
+    if present.empty:
+        return np.full(shape, np.nan, np.float32)
+    stored = image.pixels[present.slices]
+    if (stored.shape, stored.dtype, frame.encoding) == (shape, frame.dtype, "linear") and stored.dtype.kind == "u":
+        return stored
+    window = np.empty(shape, frame.dtype) if present == wanted else np.full(shape, np.nan, np.float32)
+    target = window[present.relative_to(wanted).slices]
+    step = max(1, _PIXELS_AT_ONCE // present.shape[1])
+    for top in range(0, len(stored), step):
+        target[top : top + step] = _linear(frame, image, stored[top : top + step])
     return window
 
 
@@ -188,12 +204,12 @@ def _linear(frame: Frame, image: Stored, stored: np.ndarray) -> np.ndarray:
     if stored.dtype.kind == "f" and np.isinf(values).any():  # half floats overflow in the sun
         largest = min(float(np.finfo(stored.dtype).max), 65504.0)
         values = np.where(np.isinf(values), np.where(values > 0, largest, np.nan), values)
-    if image.alpha is not None:
+    if image.alpha is not None and not covered.all():
         values = np.where(covered, values, np.float32(np.nan))
-    return np.ascontiguousarray(values, frame.dtype).reshape(frame.layout.image_shape(stored.shape))
+    return values.reshape(frame.layout.image_shape(stored.shape))
 
 
 def _decoded(values: np.ndarray, full: float, curve: np.ndarray) -> np.ndarray:
-    if values.dtype == np.uint16:
-        return (curve * np.float32(full))[values]
+    if values.dtype in (np.uint8, np.uint16):
+        return curve[:: (len(curve) - 1) // int(full)].take(values) * np.float32(full)
     return full * np.interp(values, np.linspace(0, full, len(curve)), curve)

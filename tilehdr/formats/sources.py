@@ -106,10 +106,6 @@ def natural_order(source: str) -> list[int | str]:
     return [int(part) if index % 2 else part.casefold() for index, part in enumerate(re.split(r"(\d+)", source))]
 
 
-def list_files(folder: str) -> list[str]:
-    return [join(folder, name) for name in names_below(folder)]
-
-
 def names_below(folder: str) -> list[str]:
     """The relative paths of the files in a folder and below it, in natural order, without hidden ones."""
     with reading(folder):

@@ -134,7 +134,7 @@ class _Pieces:
             target[...] = 0
         elif is_plain(self.page):
             self._fill_plain(target, index, part)
-        elif _can_stream(self.page) and _piece_bytes(self.page) > _LARGE_STRIP:
+        elif _can_stream(self.page) and _piece_bytes(self.page) > _LARGE_STRIP and part.shape[0] < self.rows:
             with self.lock:
                 if index not in self.streams:
                     self.streams[index] = strips.StripStream(

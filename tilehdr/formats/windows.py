@@ -51,4 +51,4 @@ def per_pixel(levels: Sequence[float], layout: Layout, box: Box) -> np.ndarray:
 def tiled(cell: np.ndarray, box: Box) -> np.ndarray:
     """The window at `box` of a plane covered with copies of `cell`."""
     rows, columns = np.arange(box.top, box.bottom), np.arange(box.left, box.right)
-    return cell.take(columns, 1, mode="wrap").take(rows, 0, mode="wrap")
+    return cell.take(columns % cell.shape[1], 1).take(rows % cell.shape[0], 0)
