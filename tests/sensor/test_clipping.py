@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import tifffile
 
 from tests.support.responses import calibrated, frames_of
 from tilehdr.simulate.camera import Sensor
@@ -45,13 +46,30 @@ def test_a_ragged_clip_level_with_hot_pixels_above_it():
     assert ((found > 14900) & (found < 14980)).all()
 
 
+@pytest.mark.parametrize("evs", [(0,), (-3, 0)])
+def test_wells_that_fill_at_levels_of_their_own(evs):
+    shoot, rng = Shoot(SHAPE, evs=evs, sensor="high"), np.random.default_rng(0)
+    raws = Shoot(SHAPE, evs=(0, 3, 6), sensor="high").raws()[-len(evs) :]
+    found = clips(shoot, [np.minimum(raw, rng.normal(15200, 140, SHAPE).round()) for raw in raws])
+    assert ((found > 14300) & (found < 14900)).all()
+
+
+def test_the_greens_of_a_real_camera_fill_before_its_range_ends(shared):
+    images = [tifffile.imread(path) for path in sorted((shared / "data" / "boreal").glob("*.tif"))[4:6]]
+    shoot = Shoot(images[0].shape, scene=np.ones((8, 8, 3)), evs=(0, 1))
+    red, first, second, _ = clips(shoot, images, black=[(0,) * 4] * 2, white=[(4095,) * 4] * 2)[1]
+    assert red == 4095
+    assert 3600 < min(first, second) <= max(first, second) < 3780
+
+
+@pytest.mark.parametrize("level", [0.6, 0.85])
 @pytest.mark.parametrize("noise", ["none", "low", "high"])
 @pytest.mark.parametrize("evs", [(0,), (0, 0), (-2, 0, 2)])
 @pytest.mark.parametrize("kind", ["flat", "patches", "ramp"])
-def test_nothing_clips_in_a_frame_that_is_not_clipped(noise, evs, kind):
+def test_nothing_clips_in_a_frame_that_is_not_clipped(noise, evs, kind, level):
     scenes = {"flat": np.ones((8, 8)), "patches": np.kron([[1, 0.3], [0.05, 0.6]], np.ones((40, 40)))}
     scene = scenes.get(kind, np.tile(np.linspace(0, 1, SHAPE[1]), (8, 1)))[..., None].repeat(3, axis=2)
-    shoot = Shoot(SHAPE, scene=0.7 * scene / 2 ** np.ptp(evs), sensor=noise, evs=evs)
+    shoot = Shoot(SHAPE, scene=level * scene / 2 ** np.ptp(evs), sensor=noise, evs=evs)
     assert (clips(shoot, shoot.raws()) == 16383).all()
 
 

@@ -83,13 +83,18 @@ def coarsen(overview: np.ndarray, response: Response, pixels: int, homography: n
     side = coarsening(overview)
     levels = response.black, response.clip, response.gain, response.read_variance
     black, clip, gain, read_variance = np.array(levels, np.float32)[..., None, None]
-    usable = overview[1] < black + 0.95 * (clip - black)  # Sensors bend a little before they clip.
-    planes = list(np.where(usable, overview[0], np.nan))
-    if homography is not None and not np.allclose(homography, np.eye(3)):
-        # Bilinear interpolation would blur one frame and not the other, which tilts the line between them.
-        size, flags = overview.shape[:1:-1], cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
-        planes = [cv2.warpPerspective(plane, homography, size, flags=flags, borderValue=np.nan) for plane in planes]
-    signal = np.stack([average(plane, side) for plane in planes]) - black
+    moved = homography is not None and not np.allclose(homography, np.eye(3))
+    planes = []
+    for means, maxima, limit in zip(*overview, black + 0.95 * (clip - black), strict=True):
+        plane = np.where(maxima < limit, means, np.nan)  # Sensors bend a little before they clip.
+        if moved:
+            # Bilinear interpolation would blur one frame and not the other, which tilts the line between them.
+            flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+            plane = cv2.warpPerspective(
+                plane, np.asarray(homography), plane.shape[::-1], flags=flags, borderValue=np.nan
+            )
+        planes.append(average(plane, side))
+    signal = np.stack(planes) - black
     if response.floor is not None:
         sigma = np.sqrt(gain * np.maximum(signal, 0) + read_variance)
         signal[signal + black - response.floor < 2.5 * sigma] = np.nan

@@ -34,7 +34,7 @@ def calibrate(
         frames = [replace(frame, white=frame.white or white) for frame in frames]
     responses = [_as_stated(*frame) for frame in zip(frames, samples, strict=True)]
     stated = stated_exposures(frames)
-    plateaus = [find_plateaus(overview, frame.black, pixels) for overview, frame in zip(overviews, frames, strict=True)]
+    plateaus = [find_plateaus(*frame, pixels) for frame in zip(overviews, responses, strict=True)]
     wary = [below_plateaus(*frame) for frame in zip(responses, plateaus, strict=True)]
     exposures = first_exposures(stated, overviews, wary)
     exposure_source = "stated" if exposures == stated else "assumed" if max(exposures) == 1 else "measured"

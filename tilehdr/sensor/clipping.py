@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from tilehdr.sensor.response import Response
 
 BAND = 0.005  # the width of a pile, as a share of its height above black
 LEAST_CELLS = 6
+# A full well saturates each pixel at a level of its own. That mound is looked for in the top of the stated range.
+MOUND_BINS = np.linspace(0.7, 1, 121)
+LEAST_MOUND = 200  # cells
 STRAYS = 8  # A clip level has this many cells for each that lies above it.
 
 
@@ -19,14 +23,17 @@ class Plateau:
     level: float  # its lower edge
     spread: float  # of single pixels
     cells: int
+    quiet: float = 1 / 3  # It is saturation if its spread is under this share of the noise.
 
 
-def find_plateaus(overview: np.ndarray, black: Sequence[float], pixels: int) -> list[Plateau | None]:
+def find_plateaus(overview: np.ndarray, response: Response, pixels: int) -> list[Plateau | None]:
     """Each plane's plateau, if it has one. `pixels` is the number in a cell."""
     plateaus = []
-    for means, maxima, zero in zip(overview[0], overview[1], black, strict=True):
+    for means, maxima, black, white in zip(overview[0], overview[1], response.black, response.clip, strict=True):
         # Means pass over hot pixels above the clip level; maxima see highlights too small to fill a cell.
-        plateaus.append(_largest_pile(means, zero, pixels) or (_largest_pile(maxima, zero, 1) if pixels > 1 else None))
+        pile = _largest_pile(means, black, pixels) or (_largest_pile(maxima, black, 1) if pixels > 1 else None)
+        mound = _mound(means, maxima, black, white, pixels)
+        plateaus.append(mound if mound and (not pile or mound.cells > STRAYS * pile.cells) else pile)
     return plateaus
 
 
@@ -49,7 +56,7 @@ def clip_levels(
         for plane, plateau in enumerate(plateaus[frame]):
             if plateau is None or plateau.level >= responses[frame].clip[plane]:
                 continue
-            ceiling = (plateau.level + 8 * plateau.spread) * (1 + 2 * BAND)
+            ceiling = (plateau.level + 10 * plateau.spread) * (1 + 4 * BAND)
             above = max(np.count_nonzero(overviews[other][0, plane] > ceiling) for other in group)
             if above * STRAYS <= plateau.cells and _saturated(plateau, plane, frame, responses, overviews):
                 found[plane].append(plateau.level)
@@ -73,6 +80,27 @@ def _brightest(values: np.ndarray, count: int) -> np.ndarray:
     if count < negated.size:
         negated = np.partition(negated, count - 1)[:count]
     return -negated[np.isfinite(negated)]
+
+
+def _mound(means: np.ndarray, maxima: np.ndarray, black: float, white: float, pixels: int) -> Plateau | None:
+    edges = black + MOUND_BINS * (white - black)
+    bright = means > edges[0]
+    means, maxima = means[bright], maxima[bright]
+    counts = np.histogram(means, edges)[0]
+    peak = int(counts.argmax())
+    if peak < 32 or counts[peak] < 3 * np.median(counts[peak - 32 : peak - 12]):
+        return None
+    centre, step = (edges[peak] + edges[peak + 1]) / 2, edges[1] - edges[0]
+    sigma = np.count_nonzero(counts[peak - 32 :] > counts[peak] / 2) * step / 2.355  # from the width at half height
+    inside = np.abs(means - centre) < 2 * sigma + step
+    cells = int(inside.sum())
+    if cells < max(LEAST_MOUND, STRAYS * np.sum(means > centre + 20 * step)):
+        return None
+    spread = sigma
+    if pixels > 1:  # Blom's estimate of how many σ the greatest of a cell's pixels lies above their mean.
+        spread = np.median((maxima - means)[inside]) / NormalDist().inv_cdf((pixels - 0.375) / (pixels + 0.25))
+    # The response bends over some way below the mound.
+    return Plateau(float(centre - max(4 * spread, 4 * sigma, 12 * step)), float(spread), cells, quiet=0.55)
 
 
 def _largest_pile(values: np.ndarray, black: float, pixels: int) -> Plateau | None:
@@ -113,7 +141,7 @@ def _saturated(
     if height < response.span / 64:
         return False
     sigma = np.sqrt(response.gain[plane] * height + response.read_variance[plane])
-    if sigma > 2 and plateau.spread < sigma / 3:
+    if sigma > 2 and plateau.spread < sigma * plateau.quiet:
         return True
     for other, overview in zip(responses, overviews, strict=True):
         if other.exposure < response.exposure / 1.2:

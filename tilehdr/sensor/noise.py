@@ -43,6 +43,8 @@ def measure_noise(
     samples: Sequence[Sequence[np.ndarray]], responses: Sequence[Response], layout: Layout, least_variance: float
 ) -> tuple[Points, tuple[float, float]]:
     """Variance by level, for each colour and for `GREENS`, and the grain; from frames of one ISO, shortest first."""
+    if min(samples[0][0].shape[1:]) < 2 * SIDE:  # With no flat block to choose, detail would pass for noise.
+        return {colour: [] for colour in layout.colours}, (1.0, 1.0)
     frames = [(_overlapping(windows), response) for windows, response in zip(samples, responses, strict=True)]
     limits, colours = replace(responses[-1], floor=responses[0].floor), np.array(list(layout.colours))
     blocks = [cut_blocks(*frame) for frame in frames]
@@ -95,9 +97,7 @@ def _overlapping(windows: Sequence[np.ndarray]) -> list[np.ndarray]:
     """A small image has few flat blocks, unless they may start anywhere."""
     values = sum(window.size for window in windows)
     shifts = range(0, SIDE, next((step for step in (2, 4) if values * (SIDE // step) ** 2 <= SMALL), SIDE))
-    return [
-        window[:, y:, x:] for window in windows for y in shifts for x in shifts if min(window.shape[1:]) > max(y, x)
-    ]
+    return [window[:, y:, x:] for window in windows for y in shifts for x in shifts]
 
 
 def _with_differences(frames: Iterable[Blocks]) -> Iterator[Blocks]:
