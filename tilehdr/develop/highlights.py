@@ -1,4 +1,9 @@
-"""Keeping what every frame clipped from taking on the tint of the white balance."""
+"""Keeping what every frame clipped from taking on the tint of the white balance.
+
+`start` is the share of the clip level at which a channel begins to count as clipped.
+"""
+
+from itertools import combinations
 
 import cv2
 import numpy as np
@@ -7,23 +12,10 @@ from tilehdr.develop.balance import Neutral
 from tilehdr.develop.demosaic import site_masks
 from tilehdr.sensor.radiance import Radiance
 
-# Shares of the clip level between which a channel goes from trusted to clipped.
-_TRUSTED, _CLIPPED = 0.92, 0.98
-
-
-def level_highlights(mosaic: np.ndarray, radiance: Radiance, neutral: Neutral) -> None:
-    """Where two colours clip, raise the bright samples of a balanced mosaic to the highest near them, in place.
-
-    Balancing sets each colour's ceiling at another height, which demosaicing would spread as a pink fringe.
-    """
-    ceilings = clip_levels(radiance, neutral)
-    bright = mosaic >= _CLIPPED * ceilings.min()
-    if not bright.any():
-        return
-    masks = site_masks(radiance.layout, radiance.camera.channels, mosaic.shape)
-    clipped = [(mosaic >= _CLIPPED * ceiling) & (mask > 0) for ceiling, mask in zip(ceilings, masks, strict=True)]
-    colours_near = sum(cv2.dilate(each.view(np.uint8), np.ones((5, 5), np.uint8)) for each in clipped)
-    np.copyto(mosaic, cv2.dilate(mosaic, np.ones((5, 5), np.uint8)), where=bright & (colours_near >= 2))
+LATE_START = 0.92  # keeps every colour that was measured
+EARLY_START = 0.72  # gives up some, to leave no contour around a highlight
+_CLIPPED = 0.98
+_NEARBY = np.ones((5, 5), np.uint8)
 
 
 def clip_levels(radiance: Radiance, neutral: Neutral) -> np.ndarray:
@@ -32,7 +24,23 @@ def clip_levels(radiance: Radiance, neutral: Neutral) -> np.ndarray:
     return np.divide(levels, neutral).astype(np.float32)
 
 
-def mend_highlights(colours: np.ndarray, radiance: Radiance, neutral: Neutral) -> None:
+def level_highlights(mosaic: np.ndarray, radiance: Radiance, neutral: Neutral, start: float) -> None:
+    """Where two colours clip, raise the bright samples of a balanced mosaic to the highest near them, in place.
+
+    Balancing puts each colour's clip level at another height, which demosaicing would spread as a pink fringe.
+    """
+    clip = clip_levels(radiance, neutral)
+    bright = mosaic > start * clip.min()
+    if not bright.any():
+        return
+    masks = site_masks(radiance.layout, radiance.camera.channels, mosaic.shape)
+    highest = np.array([cv2.dilate(mosaic * mask, _NEARBY)[bright] for mask in masks])
+    values = mosaic[bright]
+    weight = _ramp(np.minimum(values / clip.min(), _second_highest(highest / clip[:, None])), start)
+    mosaic[bright] = values + weight * (highest.max(axis=0) - values)
+
+
+def mend_highlights(colours: np.ndarray, radiance: Radiance, neutral: Neutral, start: float) -> None:
     """Mend balanced (channel, y, x) in place.
 
     One clipped channel rises to the mean of the others. With two or more, the hue is unknown, and the pixel is grey.
@@ -40,15 +48,26 @@ def mend_highlights(colours: np.ndarray, radiance: Radiance, neutral: Neutral) -
     if len(colours) == 1:
         return
     clip = clip_levels(radiance, neutral)
-    near = (colours > _TRUSTED * clip[:, None, None]).any(axis=0)
-    if not near.any():
+    bright = (colours > start * clip[:, None, None]).any(axis=0)
+    if not bright.any():
         return
-    values = colours[:, near]
-    clipped = ((values / clip[:, None] - _TRUSTED) / (_CLIPPED - _TRUSTED)).clip(0, 1)
+    values = np.array([plane[bright] for plane in colours])
+    shares = values / clip[:, None]
     others = (values.sum(axis=0) - values) / (len(values) - 1)
-    colours[:, near] = values + clipped * np.maximum(others - values, 0)
-    grey = np.zeros(near.shape, np.float32)
-    grey[near] = (clipped.sum(axis=0) - 1).clip(0, 1)
+    for plane, raised in zip(colours, values + _ramp(shares, LATE_START) * np.maximum(others - values, 0), strict=True):
+        plane[bright] = raised
+    grey = np.zeros(bright.shape, np.float32)
+    grey[bright] = _ramp(_second_highest(shares), start)
     # The rim too, since its colour was interpolated across clipped pixels.
     grey = cv2.dilate(grey, np.ones((3, 3), np.uint8))
     colours += grey * (colours.max(axis=0) - colours)
+
+
+def _second_highest(shares: np.ndarray) -> np.ndarray:
+    return np.max([np.minimum(*pair) for pair in combinations(shares, 2)], axis=0)
+
+
+def _ramp(shares: np.ndarray, start: float) -> np.ndarray:
+    """From 0 at `start` smoothly to 1 where clipped."""
+    along = ((shares - start) / (_CLIPPED - start)).clip(0, 1)
+    return along * along * (3 - 2 * along)

@@ -8,7 +8,7 @@ from tilehdr.develop.balance import Neutral, balance, choose_neutral
 from tilehdr.develop.blocks import Progress, ignore, read_window
 from tilehdr.develop.colour import camera_to_rgb, encode
 from tilehdr.develop.demosaic import demosaic, reach
-from tilehdr.develop.highlights import level_highlights, mend_highlights
+from tilehdr.develop.highlights import EARLY_START, LATE_START, level_highlights, mend_highlights
 from tilehdr.develop.look import Look
 from tilehdr.develop.orientation import stored_box, turn_upright, upright_shape
 from tilehdr.develop.resize import Resized, fit, shrink
@@ -24,6 +24,8 @@ class LinearPicture:
 
     `neutral` overrides the look's white balance, so that a clip or a panorama can keep one throughout.
     """
+
+    _clipping_start = LATE_START
 
     def __init__(self, radiance: Radiance, look: Look, *, neutral: Neutral | None = None, workers: int = 1) -> None:
         self.radiance, self.look = radiance, look
@@ -48,9 +50,9 @@ class LinearPicture:
         window = box.grow(reach(layout)).shrink(layout.period).scale(layout.period)
         image = balance(read_window(radiance, window), radiance, self.neutral)
         if layout.is_mosaic:
-            level_highlights(image, radiance, self.neutral)
+            level_highlights(image, radiance, self.neutral, self._clipping_start)
         colours = demosaic(image, layout, radiance.camera.channels, _KNEE / radiance.brightness)
-        mend_highlights(colours, radiance, self.neutral)
+        mend_highlights(colours, radiance, self.neutral, self._clipping_start)
         return colours[:, *box.relative_to(window).slices]
 
     def _to_rgb(self, colours: np.ndarray, gain: np.ndarray | np.float32) -> np.ndarray:
@@ -77,6 +79,7 @@ class DisplayPicture(LinearPicture):
         super().__init__(radiance, look, neutral=neutral, workers=workers)
         self.tone = self._mapper = None
         if look.tone != "gamma":
+            self._clipping_start = EARLY_START
             survey = survey or take_survey(radiance, self.neutral, workers, progress)
             self.tone = tone or measure_tone(survey, look)
             self._mapper = ToneMapper(survey, self.tone, look)
