@@ -101,6 +101,20 @@ def test_a_decoder_that_crashes_takes_only_its_bracket(tmp_path, light, monkeypa
     assert "IMG_0005.nef: the decoder crashed" in summary["brackets"][1]["error"]
 
 
+def test_a_frame_of_another_size_fails_its_bracket(card, light):
+    write_bracket(card, 5, light[:, :-2], TIMES[1:2], start=20)
+    summary = run("batch", card, "-o", card, status=2)
+    assert statuses(summary) == ["merged", "refused", "merged"]
+    assert "IMG_0005.dng: its size is 94×64" in summary["brackets"][1]["error"]
+
+
+def test_brackets_whose_times_are_all_stated_alike(tmp_path, light):
+    for index in range(2):
+        write_bracket(tmp_path, 3 * index, light, TIMES, start=30 * index, ExposureTime=0.01)
+    results = [open_merged(bracket["outputs"][0]) for bracket in run("batch", tmp_path, "-o", tmp_path)["brackets"]]
+    assert [result.brightness for result in results] == pytest.approx([4, 4], rel=0.02)
+
+
 def test_folders_without_brackets(tmp_path, light):
     assert "no such folder" in run("batch", tmp_path / "none", "-o", tmp_path, status=2)["error"]
     assert "no RAW files" in run("batch", tmp_path, "-o", tmp_path, status=2)["error"]

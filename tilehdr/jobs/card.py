@@ -111,10 +111,10 @@ def _without_copies(shots: list[Shot], card: Card) -> list[Shot]:
 
 
 def camera_of(frame: Frame) -> tuple[object, ...]:
-    """Equal for frames that one camera took in one mode."""
+    """Equal for frames straight from one camera. One of another size stays in its bracket, which then says so."""
     tags = frame.camera.tags
     serial = tags.get("BodySerialNumber") or tags.get("CameraSerialNumber")
-    return frame.camera.make, frame.camera.model, serial, frame.shape, frame.layout, frame.dtype
+    return frame.camera.make, frame.camera.model, serial, frame.dtype
 
 
 def _sequences(shots: Sequence[Shot], alike: bool) -> list[list[Shot]]:

@@ -27,6 +27,7 @@ class Match:
     neutral: Neutral | None = None
     unit: Frame | None = None  # the series' shortest exposure, whose white is light 1
     brightness: float = 1.0
+    flat: bool = False  # no bracket states differing exposures, so the measured ones add to `brightness`
 
 
 def find_series(brackets: dict[str, list[Shot]], match: str) -> list[list[str]]:
@@ -36,7 +37,7 @@ def find_series(brackets: dict[str, list[Shot]], match: str) -> list[list[str]]:
         if frames := _frames(shots):
             times = [frame.taken or 0 for frame in frames]
             lens = frames[0].camera.tags.get("FocalLength") if match == "nearby" else None
-            key = name if match == "none" else (camera_of(frames[0]), lens)
+            key = name if match == "none" else (camera_of(frames[0]), frames[0].layout, lens)
             by_camera.setdefault(key, []).append((min(times), max(times), name))
     series: list[list[str]] = []
     for spans in by_camera.values():
@@ -63,7 +64,8 @@ def match_of(series: Sequence[Sequence[Shot]], settings: Settings) -> Match:
         return Match(neutral)
     unit = min((frames[0] for frames in brackets), key=lambda frame: stated_exposure(frame) or 0)
     usual = median_high(stated_exposure(frame) or 0 for frame in middles)
-    return Match(neutral, unit, usual / (stated_exposure(unit) or usual))
+    flat = all(stated_exposure(frames[0]) == stated_exposure(frames[-1]) for frames in brackets)
+    return Match(neutral, unit, usual / (stated_exposure(unit) or usual), flat)
 
 
 def _common_neutral(middles: list[Frame], settings: Settings) -> Neutral | None:
@@ -83,11 +85,12 @@ def _light_of(header: Frame, settings: Settings) -> Radiance:
     frames = inputs.describe(header.source, **hints, isolate=True, warn=lambda message: None)
     image, frame = inputs.decode(frames[header.page])
 
+    whites = frame.white or (max(float(np.nanmax(image)), max(frame.black) + 1),)
+
     def light(box: Box) -> np.ndarray:
         black = per_pixel(frame.black, frame.layout, box)
         return (image[box.slices] - black) / (per_pixel(whites, frame.layout, box) - black)
 
-    whites = frame.white or (max(float(np.nanmax(image)), max(frame.black) + 1),)
     pixels = Windows(image.shape, np.dtype(np.float32), light)
     return Radiance(pixels, frame.layout, frame.camera, (1.0,) * frame.layout.planes, brightness=1.0)
 
@@ -105,6 +108,6 @@ def matched(radiance: Radiance, match: Match) -> Radiance:
         radiance,
         pixels=Windows(pixels.shape, np.dtype(np.float32), lambda box: pixels[box.slices] * factor),
         clip=tuple(float(level * factor) for level in radiance.clip),
-        brightness=match.brightness,
+        brightness=match.brightness * (radiance.brightness if match.flat else 1),
         **{name: getattr(match.unit, name) for name in settings},
     )
