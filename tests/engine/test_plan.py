@@ -55,9 +55,9 @@ def test_a_small_job_stays_in_memory_however_many_threads_there_are():
     assert plan_for((500, 800), 1 * GB, threads=64).schedule.in_memory
 
 
-def test_memory_hardly_grows_from_100_megapixels_to_10_gigapixels():
-    small, large = (plan_for((side, side), 2 * GB).schedule for side in (10_000, 100_000))
-    assert not small.in_memory and large.memory < 1.25 * small.memory
+def test_memory_hardly_grows_from_100_megapixels_to_a_gigapixel():
+    small, large = (plan_for((side, side), 2 * GB).schedule for side in (10_000, 32_000))
+    assert not small.in_memory and large.memory < 1.15 * small.memory
 
 
 def test_too_little_memory_is_refused_with_both_numbers():

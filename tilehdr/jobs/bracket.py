@@ -1,7 +1,7 @@
 """Merge one bracket, of any size: read, calibrate, align, fuse, export."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -68,11 +68,16 @@ def plan_only(source: Any, outputs: Sequence[str], settings: Settings, observer:
 
 
 def merge_in_memory(
-    frames: Sequence[Frame], images: Sequence[Any], settings: Settings, observer: Observer, survey: Survey | None = None
+    frames: Sequence[Frame],
+    images: Sequence[Any],
+    settings: Settings,
+    observer: Observer,
+    survey: Survey | None = None,
+    after_align: Callable[[WorkStore], None] = lambda store: None,
 ) -> WorkStore:
     """Merge decoded frames in the calling thread, as a part of a larger job; `radiance_of` gives the result.
 
-    With a `survey`, nothing is measured. The caller answers for the memory.
+    With a `survey`, nothing is measured. `after_align` may change the stack. The caller answers for the memory.
     """
     executor = Threads(Capacity(memory=2**62, threads=1))
     frames = [replace(frame, windowed=True, banded=False) for frame in frames]
@@ -83,8 +88,10 @@ def merge_in_memory(
     store.start(JOB, plan)
     if survey:
         store.save("survey", survey)
-    needed = [stage for stage in stages(store) if not survey or stage.name in ("align", "fuse")]
-    run_stages(needed, store, executor, observer)
+    read, calibrate, align, fuse = stages(store)
+    run_stages([align] if survey else [read, calibrate, align], store, executor, observer)
+    after_align(store)
+    run_stages([fuse], store, executor, observer)
     return store
 
 

@@ -59,11 +59,10 @@ def make_plan(
     plan = Plan(
         frames, stamps, settings, outputs, name, area, demand.halo, schedule(demand, capacity, not must_be_stored)
     )
-    if plan.schedule.in_memory:
-        return plan, WorkStore()
-    for url in (location, *plan.targets, *(frame.source for frame in frames)):
-        refuse_credentials(url)
-    return plan, WorkStore(location)
+    if settings.report or not plan.schedule.in_memory:
+        for url in (*plan.targets, *(frame.source for frame in frames)):
+            refuse_credentials(url)
+    return plan, WorkStore(None if plan.schedule.in_memory else location)
 
 
 def check_plan(plan: Plan, store: WorkStore, observer: Observer) -> None:
@@ -97,6 +96,7 @@ def describe_plan(plan: Plan, store: WorkStore) -> str:
 def work_folder(settings: Settings, outputs: Sequence[str], shared: bool) -> str:
     """Beside the output, since the system's temporary folder is often small, or in memory, or wiped at a restart."""
     if settings.work_dir:
+        refuse_credentials(settings.work_dir)
         return settle(settings.work_dir)
     if not outputs:
         return tempfile.gettempdir()

@@ -22,7 +22,7 @@ def refuse_credentials(url: str) -> None:
         if parts.password or parts.query:
             raise InputError(
                 f"The URL of {parts.scheme}://{parts.hostname}{parts.path} holds a password or a query, which would be "
-                "stored with the plan. Give credentials in the storage's own configuration or environment variables."
+                "stored in a plan or report. Give credentials in the storage's configuration or environment."
             )
 
 

@@ -81,6 +81,12 @@ class WorkStore:
             patiently(self.shelf.write, _key(name), json.dumps(record).encode())
         self._records[name] = from_plain(type(value), plain)
 
+    def discard(self, name: str) -> None:
+        """Delete a record, if there is one."""
+        self._records.pop(name, None)
+        if self.location is not None:
+            patiently(self.shelf.discard, [_key(name)])
+
     def load(self, name: str, kind: type[T]) -> T:
         """Return a record that an earlier stage should have made."""
         if (value := self.find(name, kind)) is None:
