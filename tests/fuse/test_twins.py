@@ -6,7 +6,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tests.support.stacks import bracket_of, stack_of
 from tilehdr.box import Box
-from tilehdr.fuse import spatial, temporal, wpca
+from tilehdr.fuse import temporal, wpca
+from tilehdr.fuse.channels import Stabiliser, colour_rotation, restore, stabilise
 from tilehdr.fuse.wpca import JOINT_TAPER, PLAIN_TAPER, REACH, Pass
 from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
 from tilehdr.sensor.stabiliser import SATURATED, Curve, Trust, decode
@@ -29,7 +30,8 @@ def plain_filter(noisy, pilot, guide, noise, target, origin, step):
             rows, columns = np.divmod(np.argsort(distances, axis=None, kind="stable")[: step.neighbours], 16)
             rows, columns = rows + y - 8, columns + x - 8
             precisions = 1 / noise[rows, columns].astype(float)
-            shares, variance = precisions / precisions.sum(), 1 / precisions.mean()
+            shares, variance = precisions / precisions.sum(), max(1 / precisions.mean(), noise[y, x])
+            belief = np.minimum(variance * precisions, 1)[:, None, None] ** 2
             for channel in range(len(noisy)):
                 at = channel, rows[:, None] + down, columns[:, None] + along
                 data, model = (image[at].reshape(step.neighbours, -1).astype(float) for image in (noisy, pilot))
@@ -41,7 +43,7 @@ def plain_filter(noisy, pilot, guide, noise, target, origin, step):
                 if values.mean() < step.flat or values.sum() > wpca.CLEAN:
                     removed[:] = values.mean() < step.flat
                 data -= (data - shares @ data) @ (vectors * removed) @ vectors.T
-                weight = taper[down, along, None] / (variance * (1 + (1 - removed).sum()))
+                weight = belief * taper[down, along, None] / (variance * (1 + (1 - removed).sum()))
                 np.add.at(sums, at, data.reshape(noisy[at].shape) * weight)
                 np.add.at(weights, at, weight)
     return np.where(weights > 0, sums / np.maximum(weights, 1e-30), pilot)
@@ -123,16 +125,22 @@ def test_collapse(evs):
 
 @pytest.mark.parametrize("colours", [*BAYER_PATTERNS, "RGB", "Y", X_TRANS.colours])
 def test_stabiliser_and_its_inverse(colours):
-    rotation = spatial.colour_rotation(Layout(colours))
+    rotation = colour_rotation(Layout(colours))
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(len(colours)), atol=1e-6)
-    light, variance = np.random.default_rng(0).uniform(-0.02, 0.1, (2, len(colours), 6, 21)).astype(np.float32)
-    knee, scale = np.float32(0.01), np.float32(50)
+    light = np.random.default_rng(0).uniform(-0.02, 0.1, (len(colours), 6, 21)).astype(np.float32)
+    gain, floor, knee, scale = curve = Stabiliser(*np.float32([1e-3, 1e-5, 0.01, 50]))
     channels, noise, back = np.empty_like(light), np.empty_like(light[0]), np.empty_like(light)
     rows, columns = (np.arange(size, dtype=np.uint64) for size in noise.shape)
-    spatial._stabilise(light, variance, rows, columns, knee, scale, rotation, channels, noise)
-    level = np.maximum(light, 0) + knee
-    roots = scale * (np.sqrt(level) + np.minimum(light, 0) / (2 * np.sqrt(knee)))
-    np.testing.assert_allclose(channels, np.tensordot(rotation, roots, 1), atol=1e-4)
-    np.testing.assert_allclose(noise, (variance * scale**2 / (4 * level)).mean(axis=0), atol=2e-3)
-    spatial._restore(channels, knee, scale, rotation, back)
-    np.testing.assert_allclose(back, light, atol=1e-6)
+    level = np.maximum(light, 0)
+
+    def root(light):
+        return scale * (np.sqrt(np.maximum(light, 0) + knee) + np.minimum(light, 0) / (2 * np.sqrt(knee)))
+
+    for excess in (0.02, 0):
+        variance = gain * level + floor + np.float32(excess**2)
+        stabilise(light, variance, rows, columns, curve, rotation, channels, noise)
+        roots = 2 * root(light) - (root(light + excess) + root(light - excess)) / 2
+        np.testing.assert_allclose(channels, np.tensordot(rotation, roots, 1), atol=2e-3)
+        np.testing.assert_allclose(noise, (variance * scale**2 / (4 * (level + knee))).mean(axis=0), rtol=1e-5)
+    restore(channels, curve, rotation, back)
+    np.testing.assert_allclose(back, light, atol=2e-6)

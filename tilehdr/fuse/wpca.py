@@ -98,19 +98,25 @@ def _filter_groups(
                     weight = _filter_group(images, group, patch, LARGEST, step, pointer(scratch), length)
                 counted = advance(pointer(weights), channel * area)
                 for member in range(count):
-                    counted[members[member]] += weight
+                    counted[members[member]] += weight * shares[count + member]
 
 
 @inlined
 def _weigh(noise: Any, members: Any, count: int, shares: Any) -> np.float32:
-    """Weigh each patch by its precision, and return the noise variance that the weighted covariance holds."""
+    """Weigh each patch by its precision, and return the noise variance that the group is to be rid of.
+
+    That is the weighted covariance's, or the leader's if it has more. After the shares comes how far each patch's
+    result is to be believed: little, if it is noisier still.
+    """
     precision = np.float32(0)
     for member in range(count):
         shares[member] = np.float32(1) / noise[members[member]]
         precision += shares[member]
+    variance = max(np.float32(count) / precision, noise[members[0]])
     for member in range(count):
-        shares[member] /= precision
-    return np.float32(count) / precision
+        cleaned = min(variance * shares[member], np.float32(1))
+        shares[member], shares[count + member] = shares[member] / precision, cleaned * cleaned
+    return variance
 
 
 @inlined
@@ -156,9 +162,8 @@ def _filter_group(images: Any, group: Any, patch: Any, size: int, step: Pass, sc
         barycentre, taper = load(centre, column), load(window, column) * splat(weight)
         for member in range(count):
             at = member * size + column
-            scatter_add(
-                sums, members[member] * depth, starts, (load(rows, at) - load(removed, at) + barycentre) * taper
-            )
+            filtered = load(rows, at) - load(removed, at) + barycentre
+            scatter_add(sums, members[member] * depth, starts, filtered * (taper * splat(shares[count + member])))
     return weight
 
 

@@ -43,13 +43,13 @@ class Curve(NamedTuple):
         return cls(gain.astype(np.float32), floor.astype(np.float32), clip, knee, step)
 
 
-def knee_of(gain: float, floor: float, clip: float) -> float:
+def knee_of(gain: float, floor: float, clip: float, margin: float = 5) -> float:
     """The offset for which √(light + offset) has about uniform noise.
 
-    Anscombe's is floor / gain. Five σ more keep noise below black invertible. The cap keeps the curve compressive
-    where there is no shot noise to speak of.
+    Anscombe's is floor / gain. A `margin`, in σ, keeps noise below black invertible. The cap keeps the curve
+    compressive where there is no shot noise to speak of.
     """
-    return min(floor / max(gain, 1e-30), clip / 64) + 5 * floor**0.5
+    return min(floor / max(gain, 1e-30), clip / 64) + margin * floor**0.5
 
 
 def decode(stack: np.ndarray, bracket: Bracket) -> np.ndarray:
