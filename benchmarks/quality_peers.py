@@ -14,7 +14,7 @@ import numpy as np
 
 import tilehdr
 from tilehdr.formats.dng_reader import open_merged
-from tilehdr.fuse.paper import YUVW
+from tilehdr.fuse.channels import YUVW
 from tilehdr.simulate.shoot import Shoot
 
 

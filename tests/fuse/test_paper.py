@@ -7,8 +7,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tests.support.responses import true_response
 from tilehdr.box import Box
 from tilehdr.errors import InputError
+from tilehdr.fuse.channels import YUVW
 from tilehdr.fuse.fusion import Fusion
-from tilehdr.fuse.paper import YUVW, check_paper, fuse_paper, paper_halo
+from tilehdr.fuse.paper import check_paper, fuse_paper, paper_halo
 from tilehdr.fuse.paper_pca import project
 from tilehdr.fuse.weighting import WEIGHTINGS
 from tilehdr.sensor.bracket import Bracket

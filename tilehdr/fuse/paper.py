@@ -9,18 +9,15 @@ import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.errors import InputError
+from tilehdr.fuse.channels import colour_rotation
 from tilehdr.fuse.paper_groups import Filter, filter_patches
 from tilehdr.fuse.weighting import WEIGHTINGS
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.stabiliser import SATURATED, Curve, Trust, decode
 
 if TYPE_CHECKING:
     from tilehdr.fuse.fusion import Fusion
 
-YUVW = np.array(
-    [[0.5, 0.5, 0.5, 0.5], [-0.5, 0.5, 0.5, -0.5], [0.65, 0.2784, -0.2784, -0.65], [-0.2784, 0.65, -0.65, 0.2784]]
-)
 # The paper gives k, h and τ. It leaves K and the search window open.
 PUBLISHED = {"patch": 7, "neighbours": 16, "search": 15, "h": 2.0, "tau": 2.8, "components": 225, "similarity": True}
 DEFAULTS = {
@@ -77,10 +74,10 @@ def fuse_paper(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion:
 
     exposures = np.array([response.exposure for response in bracket.responses], np.float32)
     weights *= np.sqrt(exposures / exposures[reference])[:, None, None]  # w_SNR
-    curve, rotation = Curve.of(bracket.responses[reference]), _rotation(bracket.layout)
+    curve, rotation = Curve.of(bracket.responses[reference]), colour_rotation(bracket.layout)
     frames = np.stack([_mix(rotation, _stabilise(frame, curve)) for frame in light])
     fused = filter_patches(frames, weights, reference, phase, settings)
-    return _destabilise(_mix(np.linalg.inv(rotation), fused), curve)
+    return _destabilise(_mix(rotation.T, fused), curve)
 
 
 def _option(fusion: "Fusion", name: str) -> float:
@@ -147,16 +144,6 @@ def _stabilise(light: np.ndarray, curve: Curve) -> np.ndarray:
 
 def _destabilise(values: np.ndarray, curve: Curve) -> np.ndarray:
     return values * np.sqrt(curve.floor)[:, None, None] + curve.gain[:, None, None] * np.maximum(values, 0) ** 2 / 4
-
-
-def _rotation(layout: Layout) -> np.ndarray:
-    """The paper's matrix, its columns in the planes' order. Other layouts get a DCT, which that matrix resembles."""
-    if layout.is_bayer:
-        red = layout.colours.index("R")  # The first green shares red's row.
-        return YUVW[:, [site ^ red for site in range(4)]]
-    index = np.arange(layout.planes)
-    cosines = np.cos(np.pi * np.outer(index, index + 0.5) / layout.planes)
-    return cosines / np.linalg.norm(cosines, axis=1, keepdims=True)
 
 
 def _mix(matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
