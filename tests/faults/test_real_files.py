@@ -9,12 +9,12 @@ from tests.support.raw_files import frames_of
 # The picture's height and width, and its colours.
 FILES = {
     "KodakDC120_P003908.KDC": (976, 848, "GRBG"),
-    "PowerShotS40_CRW_0101.CRW": (1704, 2272, "RGGB"),
-    "PowerShotS40_CRW_0117.CRW": (1704, 2272, "RGGB"),
-    "RAW_CANON_G1.CRW": (1535, 2048, "GMYC"),
+    "PowerShotS40_CRW_0101.CRW": (1720, 2312, "RGGB"),
+    "PowerShotS40_CRW_0117.CRW": (1720, 2312, "RGGB"),
+    "RAW_CANON_G1.CRW": (1550, 2088, "GMYC"),
     "Sony.bayer.lossy.dng": (4000, 6000, "RGGB"),
     "canon_eos_6d.dng": (816, 1224, "RGB"),
-    "rawtran_IMG_5952.CR2": (2335, 3504, "RGGB"),
+    "rawtran_IMG_5952.CR2": (2348, 3522, "RGGB"),
     "tinydng_colorchart.dng": (1156, 1734, "RGGB"),
     "twelvemonkeys_test.dng": (1080, 1920, "GBRG"),
 }

@@ -191,7 +191,7 @@ def test_arrays_that_hold_no_frames(array):
 def test_a_real_raw_by_its_content(shared, tmp_path):
     shutil.copy(shared / "data/raw/rawtran_IMG_5952.CR2", tmp_path / "写真")
     image, frame = read(tmp_path / "写真")
-    assert (image.shape, frame.layout.colours, frame.black) == ((2335, 3504), "RGGB", (128, 128, 127, 128))
+    assert (image.shape, frame.layout.colours, frame.black) == ((2348, 3522), "RGGB", (128, 128, 127, 128))
     assert (frame.camera.model, frame.seconds, frame.iso, frame.f_number) == ("Canon EOS 30D", 1 / 400, 640, 22)
     assert frame.camera.neutral == pytest.approx((1024 / 2226, 1, 1024 / 1485))
 

@@ -87,7 +87,7 @@ def _stated(value: float) -> float | None:
 
 
 def _picture(source: str, sizes: Any) -> Box:
-    """The part of the stored image that the camera calls the picture."""
+    """LibRaw's visible area; or, where it knows of no margins, what the camera calls the picture."""
     visible = Box(sizes.top_margin, sizes.left_margin, sizes.top_margin + sizes.height, sizes.left_margin + sizes.width)
     if visible.bottom > sizes.raw_height + 16 or visible.right > sizes.raw_width + 16:
         raise InputError(
@@ -95,6 +95,8 @@ def _picture(source: str, sizes: Any) -> Box:
             "Convert the file to a linear (demosaiced) DNG."
         )
     visible = visible.intersect(Box(0, 0, sizes.raw_height, sizes.raw_width))
+    if visible.top or visible.left:
+        return visible
     top, left = sizes.crop_top_margin, sizes.crop_left_margin
     crop = Box(top, left, top + sizes.crop_height, left + sizes.crop_width).intersect(visible)
     return crop if all(2 * part > whole for part, whole in zip(crop.shape, visible.shape, strict=True)) else visible
