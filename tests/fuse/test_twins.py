@@ -103,6 +103,9 @@ def plain_collapse(stack, bracket):
             tests.append(window_sums((deviations**2).sum(axis=0), side) / count - 1 - margin / np.sqrt(count))
         excess = np.max([*tests, 2 * (window_sums(deviations.sum(axis=0), 5) ** 2 / count - 10) / count], axis=0)
         excess *= (1.5 + excess / 2) * np.where(trusts[index] == Trust.DOUBTFUL, 4, 1)
+        padded = np.pad(anchor, ((0, 0), (1, 1), (0, 0)), "edge")
+        level = np.maximum(padded[:, :-2] + padded[:, 2:], 0) / 2
+        own, theirs = (gain * level + floor for gain, floor in (curves[index, :2], known))
         weight = usable * theirs / (own + excess * (own + theirs))
         light, weights, curve = light + weight * lights[index], weights + weight, curve + weight**2 * curves[index, :2]
     light /= weights

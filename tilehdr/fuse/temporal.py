@@ -125,7 +125,6 @@ def _compare(
                 ratio[x] = _ONE if (trust[x] > 0) & (code[x] != SATURATED) & (source[x] != index) else _ZERO
             for x in range(width):
                 # The noise is judged at the pair's weighted mean, which does not correlate with their difference.
-                # At either value alone, the weights would follow the noise and lift the shadows.
                 change, level = light[x] - known[x], max(known[x], _ZERO)
                 theirs = gains[x] * level + floors[x]
                 level = max(known[x] + change * theirs / (theirs + gain * level + floor), _ZERO)
@@ -134,7 +133,11 @@ def _compare(
                 count[x] += ratio[x]
                 total[x] += deviation
                 squares[x] += deviation * deviation
-                ratio[x] *= theirs / own
+            above, below = anchor[_LIGHT, plane, max(y - 1, 0)], anchor[_LIGHT, plane, min(y + 1, height - 1)]
+            for x in range(width):
+                # A weight that followed the noise of the samples it weighs would shift the shadows' level.
+                level = max((above[x] + below[x]) / np.float32(2), _ZERO)
+                ratio[x] *= (gains[x] * level + floors[x]) / (gain * level + floor)
 
 
 @kernel
