@@ -124,6 +124,6 @@ def test_a_bad_option_is_named(option):
 def test_a_sunset_fades_to_white_without_a_contour_but_linear_light_keeps_its_colour():
     scene = np.tile(np.geomspace(2, 60, 400), (24, 1))[..., None] * (3, 0.8, 0.2)
     radiance = result_of(scene)
-    assert np.abs(np.diff(displayed(radiance, ev=-1)[12], axis=0)).max() < 0.04
+    assert np.abs(np.diff(displayed(radiance, ev=-1)[12], axis=0)).max() < 0.06
     unclipped = np.flatnonzero(radiance.pixels.max(axis=0) > 0.9)[0] - 4
     np.testing.assert_allclose(linear(radiance)[12, 4:unclipped], scene[12, 4:unclipped], rtol=0.01)

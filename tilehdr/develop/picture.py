@@ -104,8 +104,8 @@ class DisplayPicture(LinearPicture):
         return self._to_rgb(colours[:, *core], self._mapper.gains(brightness(colours), window)[core])
 
 
-def thumbnail(radiance: Radiance, look: Look, side: int, workers: int = 1) -> np.ndarray:
+def thumbnail(radiance: Radiance, look: Look, side: int, workers: int = 1, tone: Tone | None = None) -> np.ndarray:
     """An 8-bit picture of at most `side` pixels, for little more than the cost of reading the result."""
-    picture = DisplayPicture(shrink(radiance, side * radiance.layout.period, workers), look)
+    picture = DisplayPicture(shrink(radiance, side * radiance.layout.period, workers), look, tone=tone)
     reduced = Resized(picture, fit(picture.shape, side))
     return encode(reduced.render(Box.of(reduced.shape)), np.uint8)

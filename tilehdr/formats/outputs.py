@@ -4,7 +4,6 @@ import os
 import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from tilehdr.develop.survey import survey_level
 from tilehdr.develop.tone import Tone
 from tilehdr.errors import InputError
 from tilehdr.formats.destination import check_destination, staged
+from tilehdr.formats.dng_writer import write_dng
 from tilehdr.formats.export import Export
 from tilehdr.formats.tiff_writer import LARGEST_PLAIN_SIDE
 from tilehdr.formats.tile_cache import CACHE_BYTES, cached
@@ -28,7 +28,7 @@ _ANY = 2**31 - 1
 _DTYPES = {"8": "uint8", "16": "uint16", "half": "float16", "float": "float32"}
 _DNG_BITS = {"half": "16", "float": "32", "16": "int16"}
 _LIBRARIES = 70 * 2**20  # bytes that a writer's libraries and their buffers take
-_PREVIEW_SIDE = 512
+_PREVIEW_SIDES = (160, 512)
 _SURVEY_SHARE = 0.15  # of the time that a tone-mapped picture takes
 
 
@@ -42,6 +42,9 @@ class Format:
     most_samples: float = float("inf")
     index: str | None = None  # in a format that is a folder, the file that opens it
     in_rows: bool = False  # stored row by row, for viewing whole; `Look.max_side` applies
+
+    def depth_for(self, look: Look) -> str:
+        return look.depth if look.depth is not None and look.depth in self.depths else self.depths[0]
 
 
 DNG = Format("DNG", (".dng",), ("float", "half", "16"), sides=(22, 64_000), most_samples=500e6)  # LibRaw's limits
@@ -67,6 +70,12 @@ def format_of(path: str | os.PathLike[str]) -> Format:
         if name.endswith(form.suffixes):
             return form
     raise InputError(f"{path}: the suffix names no format that tilehdr writes. Use one of: {_listed(FORMATS)}.")
+
+
+def is_tone_mapped(path: str | os.PathLike[str], look: Look) -> bool:
+    """Whether an output is a picture for a display, and not linear or undeveloped light."""
+    form = format_of(path)
+    return bool(form.writer) and form.depth_for(look) in ("8", "16")
 
 
 def check_output(path: str | os.PathLike[str], shape: tuple[int, int], layout: Layout, look: Look) -> None:
@@ -131,12 +140,14 @@ def write_output(
     """
     check_output(path, radiance.shape, radiance.layout, look)
     form = format_of(path)
-    depth = look.depth if look.depth in form.depths else form.depths[0]
+    depth = form.depth_for(look)
     if look.depth not in (None, depth) and len(form.depths) > 1:
         warn(f"{path}: {form.name} has no depth {look.depth}, so it is written as {depth}.")
     with staged(path, form.index) as draft:
         if form is DNG:
-            _write_dng(radiance, draft, look, _DNG_BITS[depth], neutral, workers, progress)
+            radiance = _with_balance(radiance, neutral, workers)
+            preview = _preview(radiance, look, tone, workers)
+            write_dng(radiance, draft, bits=_DNG_BITS[depth], preview=preview, workers=workers, progress=progress)
         elif form is ZARR:
             from tilehdr.formats.zarr_result import write_result
 
@@ -145,7 +156,7 @@ def write_output(
             dtype = np.dtype(_DTYPES[depth])
             radiance = replace(radiance, pixels=cached(radiance.pixels))
             picture: Picture
-            if dtype.kind == "f":
+            if not is_tone_mapped(path, look):
                 picture = LinearPicture(radiance, look, neutral=neutral, workers=workers)
             else:
                 survey, progress = part_of(progress, 0, _SURVEY_SHARE), part_of(progress, _SURVEY_SHARE, 1)
@@ -158,15 +169,14 @@ def write_output(
             pkgutil.resolve_name(f"tilehdr.formats.{writer}")(export, draft)
 
 
-def _write_dng(
-    radiance: Radiance, path: Path, look: Look, bits: str, neutral: Neutral | None, workers: int, progress: Progress
-) -> None:
-    from tilehdr.formats.dng_writer import write_dng
+def _with_balance(radiance: Radiance, neutral: Neutral | None, workers: int) -> Radiance:
+    """Give a camera that states no white balance one, so that converters open its DNG as the preview looks."""
+    neutral = radiance.camera.neutral or neutral or choose_neutral(radiance, "camera", workers)
+    return replace(radiance, camera=replace(radiance.camera, neutral=neutral))
 
-    if radiance.camera.neutral is None:  # so that converters open it as its preview looks
-        neutral = neutral or choose_neutral(radiance, "camera", workers)
-        radiance = replace(radiance, camera=replace(radiance.camera, neutral=neutral))
-    # A DNG's preview is sRGB, and turned as the sensor is.
+
+def _preview(radiance: Radiance, look: Look, tone: Tone | None, workers: int) -> np.ndarray:
+    """A DNG's preview is sRGB, and turned as the sensor is."""
     unturned = replace(radiance, camera=replace(radiance.camera, orientation=1))
-    preview = thumbnail(unturned, Look(tone=look.tone, ev=look.ev), _PREVIEW_SIDE, workers)
-    write_dng(radiance, path, bits=bits, preview=preview, workers=workers, progress=progress)
+    side = int(np.clip(max(radiance.shape) // 8, *_PREVIEW_SIDES))
+    return thumbnail(unturned, Look(tone=look.tone, ev=look.ev), side, workers, tone)
