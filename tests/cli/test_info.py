@@ -27,6 +27,6 @@ def test_json_holds_what_was_read_and_measured_and_the_plan(paths):
 def test_the_text_names_each_disagreement_and_nothing_is_written(paths):
     text = command("info", *paths, "-o", paths[0].parent / "out.dng").stdout
     assert "2.dng: the exposure is stated as +2.75 EV, and measures +" in text
-    assert "2.dng: white is stated as 16383, and measures 14" in text
+    assert "Every frame: white is stated as 16383, and measures 14" in text
     assert "0.dng: the exposure" not in text and "Plan: up to" in text
     assert sorted(paths[0].parent.iterdir()) == paths

@@ -90,14 +90,27 @@ def test_arrays_of_each_kind_give_what_the_files_give(bracket):
     assert_same_light(merged(labelled), bracket.light)
 
 
-def test_frames_that_are_decoded_whole_are_copied_to_the_store_once(bracket, tmp_path):
+@pytest.mark.parametrize("banded", [False, True])
+def test_frames_that_cannot_be_read_by_windows_are_copied_to_the_store(tmp_path, monkeypatch, banded):
+    bracket = Bracket(tmp_path, (600, 130))
+    if banded:
+        monkeypatch.setattr("tilehdr.formats.limits.WHOLE_BYTES", 50_000)
     paths = [tmp_path / f"{index}.tif" for index in range(3)]
     for path, raw in zip(paths, bracket.shoot.raws(), strict=True):
-        tifffile.imwrite(path, raw, compression="zlib")
+        tifffile.imwrite(path, raw, compression="zlib", rowsperstrip=8)
+    frame = describe(paths, tilehdr.Settings(exposures="1,8,64", **LEVELS), Observer())[0][0]
+    assert (frame.windowed, frame.banded) == (banded, banded)
     light = merged(paths, exposures=bracket.shoot.seconds, work_dir=tmp_path / "work", keep_work=True, **LEVELS)
     assert_same_light(light, bracket.light)
     copy = zarr.open_array(the_store(tmp_path / "work") / "arrays/frames/2", mode="r")
     np.testing.assert_array_equal(copy[...], bracket.shoot.raw(2))
+
+
+def test_nothing_breaks_past_65535_pixels_a_side():
+    shoot = Shoot((32, 66_000), evs=(0, 3), shake=1.0)
+    light = merged(shoot.raws(), exposures=shoot.seconds, preset="fast", **LEVELS)
+    near, far = (psnr_mu(light[:, part], shoot.truth()[:, part]) for part in (np.s_[:6000], np.s_[-6000:]))
+    assert far > near - 1 > 33
 
 
 def test_the_order_of_the_frames_does_not_matter(bracket):

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+import tifffile
 
 import tilehdr
 from tests.support.jobs import (
@@ -194,6 +195,14 @@ def test_work_on_arrays_cannot_be_continued_and_is_not_left_behind(bracket, tmp_
             bracket.shoot.raws(), exposures=[1, 8, 64], **LEVELS, work_dir=tmp_path, progress=at("fuse", 0, stop)
         )
     assert names(tmp_path) == []
+
+
+def test_a_frame_that_turns_out_damaged_leaves_no_store(bracket, tmp_path):
+    tifffile.imwrite(frame := tmp_path / "frame.tif", bracket.shoot.raw(0), compression="zlib")
+    flip(frame)
+    with pytest.raises(tilehdr.InputError, match=r"frame\.tif: the file is damaged"):
+        tilehdr.merge(frame, work_dir=tmp_path / "work", **LEVELS)
+    assert names(tmp_path / "work") == []
 
 
 def test_a_store_of_a_later_format_is_refused_and_kept(bracket, tmp_path):

@@ -156,12 +156,15 @@ def _same(store: WorkStore) -> WorkStore:
 
 def _run(index: int, run: Part, store: WorkStore) -> Outcome:
     # A worker that joined after the start has not been checked.
-    label = store.find("label", Label)
+    worker, label = distributed.get_worker().address, store.find("label", Label)
     if label is None or label.release != release():
         problem = f"has tilehdr {release()}, not {label.release}" if label else f"cannot read {store.location}"
-        raise TilehdrError(f"The worker {distributed.get_worker().address} {problem}. Stop it, and run this again.")
+        raise TilehdrError(f"The worker {worker} {problem}. Stop it, and run this again.")
     reuse_memory()
-    return attempt(run, store, index)
+    try:
+        return attempt(run, store, index)
+    except TilehdrError as error:
+        raise type(error)(f"On the worker {worker}: {error}") from error.__cause__
 
 
 async def _out_of_reach(location: str, places: Sequence[str]) -> str | None:

@@ -21,7 +21,8 @@ from tilehdr.jobs.planning import check_plan, describe_plan, make_plan
 from tilehdr.jobs.result import Result, result_of
 from tilehdr.sensor.frame import Frame
 from tilehdr.settings import FRAMES, Settings
-from tilehdr.store.faults import patiently
+from tilehdr.store.faults import is_passing, patiently
+from tilehdr.store.folder import clear
 from tilehdr.store.work import Label, WorkStore
 
 JOB = "bracket"
@@ -46,11 +47,17 @@ def merge_frames(
     plan, store = make_plan(frames, outputs, settings, executor.capacity, files=not images, shared=executor.is_remote)
     store.held.update(enumerate(images))
     with working(store, keep=settings.keep_work, resumable=not images):
-        _announce(plan, store, observer)
+        is_new = _announce(plan, store, observer)
         places = [*(frame.source for frame in plan.frames if not images), *_folders(plan.targets)]
         store.start(JOB, plan, plan.targets, settings.keep_work)
         executor.check(store, places)
-        seconds = run_stages(stages(store), store, executor, observer)
+        try:
+            seconds = run_stages(stages(store), store, executor, observer)
+        except InputError as error:
+            # A frame that cannot be read has to be replaced, and then no run would come back for this store.
+            if is_new and not is_passing(error) and store.find("survey", Survey) is None:
+                clear(store)
+            raise
         return result_of(store, seconds, observer)
 
 
@@ -116,8 +123,11 @@ def _folders(targets: Sequence[str]) -> list[str]:
     return sorted(map(str, folders))
 
 
-def _announce(plan: Plan, store: WorkStore, observer: Observer) -> None:
+def _announce(plan: Plan, store: WorkStore, observer: Observer) -> bool:
+    """Check and state the plan. Return whether the store is new."""
     check_plan(plan, store, observer)
     observer.note(describe_plan(plan, store))
-    if store.reread("label", Label):
-        observer.note("Continuing where an earlier run stopped.")
+    if store.reread("label", Label) is None:
+        return True
+    observer.note("Continuing where an earlier run stopped.")
+    return False

@@ -58,12 +58,21 @@ def examine(sources: Sequence[str], outputs: Sequence[str], settings: Settings, 
         float(reach(np.array(motion.homography), plan.plane_shape)) * plan.layout.period if motion.found else None
         for motion in survey.motions
     ]
-    return Findings(
-        plan, survey, {stage.name: stage.parts for stage in everything}, shifts, list(_disagreements(survey))
-    )
+    return Findings(plan, survey, {stage.name: stage.parts for stage in everything}, shifts, _grouped(survey))
 
 
-def _disagreements(survey: Survey) -> Iterator[str]:
+def _grouped(survey: Survey) -> list[str]:
+    """One line for each disagreement, with the frames that share it."""
+    sharing: dict[str, list[str]] = {}
+    for name, text in _disagreements(survey):
+        sharing.setdefault(text, []).append(name)
+    return [
+        f"{'Every frame' if len(names) == len(survey.frames) > 1 else ', '.join(names)}: {text}"
+        for text, names in sharing.items()
+    ]
+
+
+def _disagreements(survey: Survey) -> Iterator[tuple[str, str]]:
     responses, evidence = survey.calibration.responses, survey.calibration.evidence
     stated_reference = evidence[survey.reference].stated_exposure
     for response, stated in zip(responses, evidence, strict=True):
@@ -72,14 +81,14 @@ def _disagreements(survey: Survey) -> Iterator[str]:
             claimed = log2(stated.stated_exposure / stated_reference)
             measured = log2(response.exposure / responses[survey.reference].exposure)
             if abs(measured - claimed) > _STOPS:
-                yield f"{name}: the exposure is stated as {claimed:+.2f} EV, and measures {measured:+.2f} EV."
+                yield name, f"the exposure is stated as {claimed:+.2f} EV, and measures {measured:+.2f} EV."
         levels = (
             ("black", stated.stated_black, response.black, _SHARE_OF_RANGE),
             ("white", stated.stated_white, response.clip, _SHARE_OF_WHITE),
         )
         for level, claimed_levels, found, share in levels:
             if claimed_levels and np.abs(np.subtract(claimed_levels, found)).max() > share * response.span:
-                yield f"{name}: {level} is stated as {levels_text(claimed_levels)}, and measures {levels_text(found)}."
+                yield name, f"{level} is stated as {levels_text(claimed_levels)}, and measures {levels_text(found)}."
 
 
 def levels_text(levels: Sequence[float]) -> str:
