@@ -14,7 +14,7 @@ Cycle = tuple[float, ...]  # the stops at each place
 LONGEST = 6
 CONSTANT: Cycle = (0.0,)
 LEAST_SWING = 0.38  # stops; less is a flickering lamp
-_DROP, _UNEXPLAINED, _PLACE = 2.0, 6.0, 1.0  # the prices; the last is for each place of a cycle
+_DROP, _UNEXPLAINED, _PLACE = 3.0, 6.0, 1.0  # the prices; the last is for each place of a cycle
 _OUT_OF_TURN = 0.01  # settles a tie, as between black frames, by counting
 
 
@@ -46,7 +46,9 @@ def _candidates(steps: Sequence[Step]) -> Iterator[Cycle]:
             run = levels[start : start + length + 1] - levels[start]
             swing = np.ptp(run[:length])
             closes = abs(run[-1]) < 0.3 + 0.1 * swing if len(run) > length else len(levels) == length
-            if closes and swing > LEAST_SWING:
+            # With more repeats than one, a lone flash would pass for a cycle.
+            repeats = np.count_nonzero(np.abs(np.diff(run)) < LEAST_SWING / 2)
+            if closes and swing > LEAST_SWING and repeats <= 1:
                 yield tuple(run[:length].tolist())
 
 

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from tilehdr.clip.memo import Memo
+from tilehdr.clip.settings import VideoSettings
 from tilehdr.errors import InputError
 from tilehdr.formats import inputs
 from tilehdr.formats.arrays import array_windows, describe_array
@@ -17,7 +18,7 @@ from tilehdr.formats.frame_list import Entry
 from tilehdr.formats.quantities import Exposure, parse_exposure
 from tilehdr.formats.sources import is_url, is_zarr, reading
 from tilehdr.sensor.frame import Frame, Warn
-from tilehdr.settings import FRAMES, Settings
+from tilehdr.settings import FRAMES
 
 Decoded = tuple[np.ndarray, Frame]
 
@@ -38,8 +39,9 @@ class Footage(Protocol):
 class Files:
     """A file for each frame, or one file that holds them all."""
 
-    def __init__(self, entries: Sequence[Entry], settings: Settings) -> None:
-        self._entries, self._hints = entries, _hints(settings)
+    def __init__(self, entries: Sequence[Entry], settings: VideoSettings) -> None:
+        # Only a decoder in a process of its own can crash, and be skipped.
+        self._entries, self._hints = entries, _hints(settings) | {"isolate": settings.skip_corrupt}
         self._pages = Memo(lambda _: len(inputs.describe(entries[0], **self._hints, warn=lambda _: None)))
 
     def __len__(self) -> int:
@@ -60,7 +62,7 @@ class Files:
 class Stack:
     """A NumPy, Dask, xarray or zarr array with a time axis. Its attributes and its coordinate `exposure` count."""
 
-    def __init__(self, array: Any, settings: Settings, name: str = "array", exposures: Any = None) -> None:
+    def __init__(self, array: Any, settings: VideoSettings, name: str = "array", exposures: Any = None) -> None:
         names = getattr(array, "dims", None) or getattr(getattr(array, "metadata", None), "dimension_names", None)
         if len(array.shape) not in (3, 4) or not all(array.shape):
             raise InputError(f"{name}: the shape {array.shape} is not that of a clip. Give (time, y, x).")
@@ -76,7 +78,7 @@ class Stack:
         self._slab = Memo(self._read_slab)
 
     @classmethod
-    def open(cls, source: str, settings: Settings) -> "Stack":
+    def open(cls, source: str, settings: VideoSettings) -> "Stack":
         import zarr
 
         from tilehdr.formats.zarr_reader import the_array
@@ -110,7 +112,7 @@ class Stack:
 class Feed:
     """Arrays or paths as they come. Nothing is taken from the iterator until `holds` asks about it."""
 
-    def __init__(self, items: Iterable[Any], settings: Settings) -> None:
+    def __init__(self, items: Iterable[Any], settings: VideoSettings) -> None:
         self._items, self._settings = iter(items), settings
         self._kept: dict[int, Any] = {}
         self.taken = 0
@@ -132,7 +134,7 @@ class Feed:
         self._kept = {number: item for number, item in self._kept.items() if number >= index}
 
 
-def open_footage(entries: Sequence[Entry], array: Any, settings: Settings) -> Files | Stack:
+def open_footage(entries: Sequence[Entry], array: Any, settings: VideoSettings) -> Files | Stack:
     """The caller's array if there is one, else the files."""
     if array is not None:
         return Stack(array, settings)
@@ -150,7 +152,7 @@ def exposed(frame: Frame, exposure: Exposure | None) -> Frame:
     return replace(frame, seconds=exposure.value)
 
 
-def _hints(settings: Settings, attributes: Any = ()) -> dict[str, Any]:
+def _hints(settings: VideoSettings, attributes: Any = ()) -> dict[str, Any]:
     """What describing one frame takes from the settings, and else from an array's attributes."""
     given = {name: value for name, value in settings.section(FRAMES).items() if value is not None}
     given.pop("exposures", None)

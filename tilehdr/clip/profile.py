@@ -173,4 +173,5 @@ def _survey(bracket: Sequence[Shot], cycle: Cycle, source: str, settings: Settin
     shortest, longest = (apart.calibration.responses[pick(cycle)] for pick in (np.argmin, np.argmax))
     level = 0.02 * shortest.span
     low, high = (np.mean(each.gain) * level + np.mean(each.read_variance) for each in (shortest, longest))
-    return apart if high > max(_SAME_GAIN, longest.exposure**0.5) * low else survey(varying("seconds"))
+    # A gain of k makes the variance at one value k times as large or more. Texture alone may pass for a little of that.
+    return apart if high > max(_SAME_GAIN, longest.exposure**0.9) * low else survey(varying("seconds"))

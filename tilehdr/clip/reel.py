@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from tilehdr.align.matching import Matcher
+from tilehdr.align.motion import matching_pair
 from tilehdr.align.registration import global_motion
 from tilehdr.clip.cycle import Step, place_in
 from tilehdr.clip.memo import Memo
@@ -19,12 +19,13 @@ from tilehdr.clip.profile import HEAD, Profile
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.clip.shots import MOST_SKIPPED, Shot, Shots, seen_step, stated_step
 from tilehdr.errors import InputError
+from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.response import Response
-from tilehdr.sensor.stabiliser import Curve, to_light
 
 # By the cycle's length. In whole cycles every result has the same exposures, and so the same grain.
 _WINDOWS = {1: 5, 2: 4}
+_CHECK_EVERY = 7  # frames; no cycle divides it
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,8 @@ class Reel:
             if (view := next(others, None)) is None:
                 break
             views += [view] * (view.response.exposure not in present)
+        if len(self.profile.cycle) == 1 and self.size > 2 and number % _CHECK_EVERY == 0:
+            self._check_constant(reference)
         return views
 
     def starts_scene(self, number: int) -> bool:
@@ -96,29 +99,45 @@ class Reel:
             kept.forget_before(number * self.stride - self._behind)
 
     def _reference(self, number: int) -> Shot:
-        first = number * self.stride
-        own = list(filter(None, map(self.shots, range(first, first + self.stride))))
-        if len(own) > 1:
-            rank, middle = self.profile.by_exposure.index, self.profile.middle
-            return min(own, key=lambda shot: abs(rank(self._place(shot.index)) - rank(middle)))
-        if shot := own[0] if own else self.shots.beside(first, -1) or self.shots.beside(first, 1):
+        """A result's own frame or, with `step`, the middle exposure of the bracket that this frame is in."""
+        index = number * self.stride
+        shot = self.shots(index) or self.shots.beside(index, -1) or self.shots.beside(index, 1)
+        if shot is None:
+            raise InputError(f"No frame within {MOST_SKIPPED} of frame {index} can be read. Take that part out.")
+        if not self.settings.step:
             return shot
-        raise InputError(
-            f"No frame within {MOST_SKIPPED} of frame {first} can be read. Take that part out of the clip."
-        )
+        bracket = [shot, *self._companions(shot, -1), *self._companions(shot, 1)]
+        rank, middle = self.profile.by_exposure.index, self.profile.middle
+        return min(bracket, key=lambda each: abs(rank(self._place(each.index)) - rank(middle)))
+
+    def _check_constant(self, shot: Shot) -> None:
+        """A clip that starts dark, or before its cycle does, passes for one of constant exposure."""
+        before, after = (self.shots.beside(shot.index, direction) for direction in (-1, 1))
+        if before and after:
+            lights = [self._response(each.index).exposure for each in (before, shot, after)]
+            unexplained = [seen_step(before, shot).stops, seen_step(shot, after).stops] - np.diff(np.log2(lights))
+            if np.prod(unexplained) < -0.5:
+                self.shots.warn(
+                    "The brightness jumps from frame to frame, though the clip's first frames show one exposure. "
+                    "If the exposure cycles, give --exposures, or leave the first frames out."
+                )
 
     def _walk(self, reference: Shot, direction: int) -> Iterator[View]:
-        """The frames to one side, with their motion chained from the links between neighbours."""
+        """The frames to one side up to a cut, with their motion chained from the links between neighbours."""
         here, homography = reference, np.eye(3)
-        for there in islice(self._neighbours(reference.index, direction), self.size - 1):
-            earlier, later = sorted((here.index, there.index))
-            if self.settings.step and self._place(earlier) >= self._place(later):  # the next bracket
+        for there in self._companions(reference, direction):
+            if (link := self._link(min(here.index, there.index))) is None:
                 return
-            if (link := self._link(earlier)) is None:
-                return
-            homography = (link if direction > 0 else np.linalg.inv(link)) @ homography
-            here = there
+            here, homography = there, (link if direction > 0 else np.linalg.inv(link)) @ homography
             yield View(there, self._response(there.index), homography / homography[2, 2])
+
+    def _companions(self, here: Shot, direction: int) -> Iterator[Shot]:
+        """The frames to one side that a window may take. With `step`, they end where the cycle starts again."""
+        for there in islice(self._neighbours(here.index, direction), self.size - 1):
+            if self.settings.step and direction * (self._place(there.index) - self._place(here.index)) <= 0:
+                return
+            here = there
+            yield there
 
     def _neighbours(self, index: int, direction: int) -> Iterator[Shot]:
         while shot := self.shots.beside(index, direction):
@@ -136,10 +155,9 @@ class Reel:
             return np.eye(3)
         pair = self._pair(index)
         frame, responses = pair[0].frame, [self._response(shot.index) for shot in pair]
-        factor = overview_factor(frame.layout.plane_shape(frame.shape))
-        matcher = Matcher.of(Curve.of(responses[0]), Curve.of(responses[1]), factor**2)
-        first, second = (matcher.grey(to_light(s.overview[0], r)) for s, r in zip(pair, responses, strict=True))
-        return global_motion(first, second)
+        bracket = Bracket(frame.layout, frame.shape, responses, 0)
+        overviews = [shot.overview for shot in pair]
+        return global_motion(*matching_pair(bracket, overviews, overview_factor(bracket.plane_shape), 0, 1))
 
     def _find_step(self, index: int) -> Step:
         first, second = self._pair(index)

@@ -99,7 +99,7 @@ def seen_step(first: Shot, second: Shot) -> Step:
 def _uncalibrated(shot: Shot, peak: float) -> Response:
     frame, noiseless = shot.frame, (0.0,) * shot.frame.layout.planes
     response = Response(1.0, 1.0, frame.black, frame.white or (peak,) * len(noiseless), noiseless, noiseless)
-    return below_plateaus(response, find_plateaus(shot.sketch, frame.black, 1))
+    return below_plateaus(response, find_plateaus(shot.sketch, response, 1))
 
 
 def _layout(sketch: np.ndarray, response: Response) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from pathlib import Path
@@ -18,13 +19,15 @@ from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Part, Stage
 from tilehdr.formats import movie, zarr_clip
 from tilehdr.formats.destination import staged
+from tilehdr.formats.isolation import stop_helpers
 from tilehdr.formats.sources import exists, is_url, join, parent
 from tilehdr.jobs.conduct import open_executor, working
+from tilehdr.jobs.planning import point_out_older_work
 from tilehdr.jobs.video_frames import RUNS, Run, RunWriter, movie_key, run_part
 from tilehdr.jobs.video_planning import describe_plan, plan_clip
 from tilehdr.store.faults import DamagedError
 from tilehdr.store.places import children
-from tilehdr.store.work import RECORDS, Label, WorkStore
+from tilehdr.store.work import Label, WorkStore
 
 JOB = "video"
 
@@ -40,7 +43,8 @@ def video(
     source: Any, outputs: Sequence[str], settings: VideoSettings, observer: Observer, client: Any = None
 ) -> tuple[ClipPlan, dict[str, float]]:
     """Run the job here or on a cluster. Return its plan, and the seconds that each stage took."""
-    with open_executor(settings, observer, client) as executor:
+    with open_executor(settings, observer, client) as executor, ExitStack() as after:
+        after.callback(stop_helpers)
         plan, store, reel = plan_clip(source, outputs, settings, executor.capacity, observer, shared=executor.is_remote)
         with working(store, keep=settings.keep_work, resumable=bool(plan.entries)):
             _start(plan, store, executor.capacity, observer)
@@ -90,6 +94,7 @@ def export_part(store: WorkStore, part: int) -> None:
 def _start(plan: ClipPlan, store: WorkStore, capacity: Capacity, observer: Observer) -> None:
     """A store that is there already belongs to this very job, and so do the outputs that it has begun."""
     is_new = store.reread("label", Label) is None
+    point_out_older_work(plan.outputs, str(store.location), observer)
     if is_new and not plan.settings.overwrite and (existing := plan.targets.existing(plan.numbers)):
         raise exists_error(existing[0])
     observer.note(describe_plan(plan, capacity))
@@ -104,7 +109,7 @@ def _start(plan: ClipPlan, store: WorkStore, capacity: Capacity, observer: Obser
             store.save(
                 f"zarrs/{index}", Note(zarr_clip.begin_clip(path, plan.blank(), plan.numbers, plan.settings.rate))
             )
-    store.shelf.discard([f"{RECORDS}/finished.json"])
+    store.discard("finished")
 
 
 def _missing_runs(store: WorkStore) -> list[int]:
@@ -141,5 +146,5 @@ def _encoded_runs(store: WorkStore, index: int, runs: Sequence[Run]) -> Iterator
 
 def _damaged(store: WorkStore, part: int) -> DamagedError:
     """Forget a run, so that it is done again."""
-    store.shelf.discard([f"{RECORDS}/{RUNS}/{part}.json"])
+    store.discard(f"{RUNS}/{part}")
     return DamagedError(f"run {part} of the frames is damaged")

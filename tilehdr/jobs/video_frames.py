@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from tilehdr.align.motion import Motion, estimate_motions
+from tilehdr.box import Box
+from tilehdr.clip.blur import replace_blurred, sharper_frame
 from tilehdr.clip.footage import Feed, Footage, open_footage
 from tilehdr.clip.meter import Meter
 from tilehdr.clip.plan import ClipPlan
@@ -19,15 +21,16 @@ from tilehdr.clip.settings import VideoSettings
 from tilehdr.clip.shots import Shots
 from tilehdr.clip.targets import numbered
 from tilehdr.develop.blocks import ignore, in_order
-from tilehdr.develop.look import Look
-from tilehdr.engine.calibrate import Survey
+from tilehdr.engine.align import STACK
+from tilehdr.engine.calibrate import Survey, bracket_of
 from tilehdr.engine.export import radiance_of
 from tilehdr.engine.observer import Observer
+from tilehdr.engine.plan import Plan
 from tilehdr.engine.stage import part_progress
 from tilehdr.engine.threads import one_thread
 from tilehdr.errors import InputError
 from tilehdr.formats import movie
-from tilehdr.formats.outputs import DNG, format_of, write_output
+from tilehdr.formats.outputs import DNG, format_of, is_tone_mapped, write_output
 from tilehdr.jobs.bracket import merge_in_memory
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.frame import Warn
@@ -66,8 +69,18 @@ def merge_frame(reel: Reel, number: int) -> Radiance:
         overviews, known = [view.shot.overview for view in views], [view.homography for view in views]
         motions = estimate_motions(bracket, overviews, overview_factor(bracket.plane_shape), known)
     survey = Survey(frames, replace(reel.profile.calibration, responses=responses), 0, motions, [])
-    radiance = radiance_of(merge_in_memory(frames, [view.shot.image for view in views], settings, Observer(), survey))
+    images = [view.shot.image for view in views]
+    radiance = radiance_of(merge_in_memory(frames, images, settings, Observer(), survey, _replace_blurred))
     return reel.profile.on_scale(replace(radiance, pixels=radiance.pixels[...]))
+
+
+def _replace_blurred(store: WorkStore) -> None:
+    plan, stack, bracket = Plan.of(store), store.array(STACK), bracket_of(store)
+    if plan.settings.method == "wpca" and sharper_frame(bracket) is not None:
+        area = (slice(None), slice(None), *plan.area.grow(plan.halo).intersect(Box.of(plan.plane_shape)).slices)
+        codes = stack[area]
+        if replace_blurred(codes, bracket):
+            stack[area] = codes
 
 
 def stream_frames(items: Iterable[Any], settings: VideoSettings, warn: Warn) -> Iterator[Radiance]:
@@ -149,11 +162,6 @@ def run_part(store: WorkStore, part: int) -> list[str]:
 
 def movie_key(index: int, part: int) -> str:
     return f"{ARRAYS}/movies/{index}/{part}.mov"
-
-
-def is_tone_mapped(pattern: str, look: Look) -> bool:
-    form = format_of(pattern)
-    return bool(form.writer) and (look.depth if look.depth in form.depths else form.depths[0]) in ("8", "16")
 
 
 def _within_white(radiance: Radiance) -> Radiance:

@@ -1,0 +1,93 @@
+import cv2
+import numpy as np
+import pytest
+import tifffile
+
+import tilehdr
+from tests.support.clips import Clip, labelled, reel_of, streamed
+from tests.support.jobs import LEVELS
+from tilehdr.clip.meter import FAST, Meter
+from tilehdr.sensor.layout import Layout
+from tilehdr.simulate.camera import NEUTRAL, Sensor
+from tilehdr.simulate.shoot import Shoot
+
+PATCH = np.s_[70:90, 14:44]
+BAYER = Layout("RGGB")
+
+
+def expose(lights, noise="mid"):
+    rng = np.random.default_rng(0)
+    return np.array([Sensor.of(noise).expose(np.float32(light * 8 ** (n % 2)), rng) for n, light in enumerate(lights)])
+
+
+def scene():
+    return Shoot((96, 144)).truth()
+
+
+def fine(light):
+    green = np.sqrt(BAYER.split(light)[1].clip(0)).astype(np.float32)
+    return (green - cv2.blur(green, (3, 3)))[4:-4, 4:-4]
+
+
+def test_short_and_long_references_look_alike():
+    truth = scene() / 4
+    lights = streamed(expose([truth] * 8), exposures=[1, 8])
+    dark = truth < np.percentile(truth, 30)
+    brightness = np.array([[light.mean(), light[dark].mean()] for light in lights])
+    sharpness = np.array([np.vdot(fine(light), fine(truth)) for light in lights])
+    grain = np.array([(fine(light) - fine(truth)).std() for light in lights])
+    for measure, tolerance in ((brightness, 0.003), (sharpness, 0.005), (grain, 0.03)):
+        np.testing.assert_allclose(measure[2:6:2].mean(axis=0), measure[3:6:2].mean(axis=0), rtol=tolerance)
+
+
+def test_a_long_frame_blurred_by_motion_is_as_sharp_as_the_others():
+    texture = cv2.GaussianBlur(np.random.default_rng(0).random((96, 144), np.float32), (0, 0), 1.2)
+    sharp = 0.04 * (texture / texture.mean()) ** 4
+    blurred = cv2.blur(sharp, (7, 1))
+    lights = streamed(expose([sharp, blurred] * 3, "low"), exposures=[1, 8])
+    short, long = (fine(light).std() for light in lights[2:4])
+    assert fine(blurred).std() < 0.75 * short
+    assert long == pytest.approx(short, rel=0.08)
+
+
+def test_a_grey_patch_holds_still_while_a_bright_object_enters(tmp_path):
+    lights = np.repeat(scene()[None] / 4, 14, axis=0)
+    tint = np.tile(np.take(NEUTRAL, [[0, 1], [1, 2]]), (48, 72))
+    lights[:, 64:, 8:50] = 0.02 * tint[64:, 8:50]
+    for index, light in enumerate(lights[4:], 1):
+        light[6:50, -6 * index :] = 0.9 * tint[6:50, -6 * index :]
+    tilehdr.video(expose(lights, "low"), tmp_path / "%d.tif", workers=1, **LEVELS)
+    patch = np.array([tifffile.imread(tmp_path / f"{index}.tif")[PATCH].mean() for index in range(14)])
+    assert np.abs(np.diff(patch) / patch[1:]).max() < 0.005
+
+
+def brightness_of(lights):
+    """For each frame, the stops at which its tone shows the first scene's median."""
+    meter = Meter(reel_of(labelled(expose(lights), [1, 8] * (len(lights) // 2))), NEUTRAL)
+    tones = map(meter.tone, range(len(lights)))
+    return np.array([tone.gain + (1 - tone.compression) * np.log2(np.median(lights[0])) for tone in tones])
+
+
+def test_tone_follows_a_large_change_of_light_smoothly():
+    stops = brightness_of([scene() / 16 * 2 ** np.clip((index - 6) / 2, 0, 4) for index in range(16 + FAST)])
+    assert stops[-1] < stops[0] - 1
+    assert np.diff(stops).min() > -0.25
+    assert np.diff(stops).max() < 0.005
+
+
+def test_tone_changes_at_once_at_a_cut():
+    stops = brightness_of([scene() / 32] * 8 + [np.roll(scene()[::-1], 1, axis=0)] * 6)
+    assert stops[8] < stops[7] - 1
+    assert np.abs(np.delete(np.diff(stops), 7)).max() < 0.01
+
+
+def test_tone_is_the_same_wherever_a_run_starts():
+    clip = Clip(2, shake=0, speed=0)
+    seconds = [time * 2 ** (index / 40) for index in range(55) for time in clip.seconds]
+    frames = labelled(np.tile(clip.raws, (55, 1, 1)), seconds)
+    whole, part = Meter(reel_of(frames), NEUTRAL), Meter(reel_of(frames), NEUTRAL)
+    for number in range(101):
+        tone = whole.tone(number)
+        whole.forget_before(number)
+    part.catch_up(100)
+    assert part.tone(100) == tone != part.tone(0)
