@@ -59,7 +59,6 @@ class Cluster:
 
     def __init__(self, client: distributed.Client, settings: Settings, observer: Observer) -> None:
         self._client, self._observer = client, observer
-        self._places: Sequence[str] = ()
         with self._noticing_loss():
             if not client.nthreads():
                 observer.note("Waiting for a worker to join the scheduler.")
@@ -73,9 +72,8 @@ class Cluster:
         observer.note(f"{counted(len(workers), 'worker')} at {client.scheduler.address}.{dashboard}")
 
     def check(self, store: WorkStore, places: Sequence[str]) -> None:
-        self._places = places
         with self._noticing_loss():
-            self._check_workers(store, list(self._client.nthreads()))
+            self._check_workers(store, places, list(self._client.nthreads()))
 
     def run(self, stage: Stage, store: WorkStore, indices: Sequence[int], done: Done) -> None:
         waiting = deque(indices)
@@ -113,7 +111,7 @@ class Cluster:
         # One in reserve for each thread hides the round trip, but only if all of a worker's threads have memory.
         return max(sum(2 * count if count <= stage.at_once else stage.at_once for count in threads), 1)
 
-    def _check_workers(self, store: WorkStore, workers: list[str]) -> None:
+    def _check_workers(self, store: WorkStore, places: Sequence[str], workers: list[str]) -> None:
         # The standard library's function, since a worker without tilehdr could not load one of ours.
         for worker, version in self._client.run(
             metadata.version, "tilehdr", workers=workers, on_error="return"
@@ -121,7 +119,7 @@ class Cluster:
             if version != release() and not isinstance(version, OSError):  # OSError: it has left
                 has = f"tilehdr {version}" if isinstance(version, str) else "no tilehdr"
                 raise TilehdrError(f"The worker {worker} has {has}, and this is {release()}. Install the same on both.")
-        answers = self._client.run(_out_of_reach, store.location, self._places, workers=workers, on_error="return")
+        answers = self._client.run(_out_of_reach, store.location, places, workers=workers, on_error="return")
         if problems := [
             f"The worker {worker} {answer}." for worker, answer in answers.items() if isinstance(answer, str)
         ]:
