@@ -30,7 +30,7 @@ class Stabiliser(NamedTuple):
         gain = 1 / sum(1 / float(curve.gain.mean()) for curve in curves)
         floor = 1 / sum(1 / float(curve.floor.mean()) for curve in curves)
         # Smoothing lifts the darkest pixels and the curve darkens them. With this margin the two about cancel.
-        knee = knee_of(gain, floor, 1, margin=1.5)
+        knee = knee_of(gain, floor, 1, margin=2.8)
         return cls(*np.array([gain, floor, knee, 2 / max(gain, floor / knee) ** 0.5], np.float32))
 
 
