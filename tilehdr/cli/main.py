@@ -1,7 +1,6 @@
 """The `tilehdr` command. Its modules import heavy libraries only when they run."""
 
 from importlib import import_module
-from importlib.util import find_spec
 
 import click
 
@@ -36,14 +35,14 @@ class _Commands(click.Group):
     """Imports only the command that is asked for."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in COMMANDS if find_spec(f"tilehdr.cli.{name}")]
+        return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return import_module(f"tilehdr.cli.{cmd_name}").command if cmd_name in self.list_commands(ctx) else None
+        return import_module(f"tilehdr.cli.{cmd_name}").command if cmd_name in COMMANDS else None
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl([(name, COMMANDS[name]) for name in self.list_commands(ctx)])
+            formatter.write_dl(list(COMMANDS.items()))
 
 
 @click.group(

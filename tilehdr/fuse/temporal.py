@@ -33,7 +33,7 @@ def collapse(stack: np.ndarray, bracket: Bracket, weights: np.ndarray | None = N
     planes, height, width = stack[0, :-1].shape
     light, variance = np.empty((2, planes, height, width), np.float32)
     curves = [Curve.of(response) for response in bracket.responses]
-    tables = [np.array([c.gain, c.floor, c.clip, [c.knee] * planes, [c.step] * planes], np.float32) for c in curves]
+    tables = [np.column_stack(np.broadcast_arrays(*curve)).astype(np.float32) for curve in curves]  # a row a plane
     grain = np.float32(bracket.responses[bracket.reference].grain[1])
     order = [bracket.reference, *bracket.outwards()]
     for top in range(0, height, _BAND):
@@ -41,7 +41,7 @@ def collapse(stack: np.ndarray, bracket: Bracket, weights: np.ndarray | None = N
         codes = np.ascontiguousarray(stack[:, :, start : bottom + HALO])
         shape = codes[0, :-1].shape
         anchor, sums, frame = (np.empty((rows, *shape), np.float32) for rows in (5, 4, 2))
-        anchor[_LIGHT], anchor[_GAIN], anchor[_FLOOR] = 0, tables[order[0]][0, 0], tables[order[0]][1, 0]
+        anchor[_LIGHT], anchor[_GAIN], anchor[_FLOOR] = 0, curves[order[0]].gain[0], curves[order[0]].floor[0]
         anchor[_SOURCE], anchor[_CEILING] = -1, -np.inf
         for index in order:
             _anchor(codes[index], tables[index], np.float32(index), anchor)
@@ -80,13 +80,7 @@ def _anchor(codes: np.ndarray, table: np.ndarray, index: float, anchor: np.ndarr
     """Take a frame's samples where the anchor has none yet, or is clipped at a lower level."""
     trust = codes[-1].reshape(-1)
     for plane in range(len(codes) - 1):
-        gain, floor, clip, knee, step = (
-            table[0, plane],
-            table[1, plane],
-            table[2, plane],
-            table[3, plane],
-            table[4, plane],
-        )
+        gain, floor, clip, knee, step = table[plane]
         code, ceiling = codes[plane].reshape(-1), anchor[_CEILING, plane].reshape(-1)
         light, source = anchor[_LIGHT, plane].reshape(-1), anchor[_SOURCE, plane].reshape(-1)
         gains, floors = anchor[_GAIN, plane].reshape(-1), anchor[_FLOOR, plane].reshape(-1)
@@ -110,13 +104,7 @@ def _compare(
         for x in range(width):
             count[x] = total[x] = squares[x] = 0
         for plane in range(planes):
-            gain, floor, clip, knee, step = (
-                table[0, plane],
-                table[1, plane],
-                table[2, plane],
-                table[3, plane],
-                table[4, plane],
-            )
+            gain, floor, clip, knee, step = table[plane]
             code, light, ratio = codes[plane, y], frame[_LIGHT, plane, y], frame[_RATIO, plane, y]
             known, source = anchor[_LIGHT, plane, y], anchor[_SOURCE, plane, y]
             gains, floors = anchor[_GAIN, plane, y], anchor[_FLOOR, plane, y]
@@ -180,7 +168,7 @@ def _add(frame: np.ndarray, mismatch: np.ndarray, table: np.ndarray, sums: np.nd
     """Add a frame, by the inverse of its noise plus its mismatch. Its weight is left in its row of ratios."""
     excess = mismatch.reshape(-1)
     for plane in range(sums.shape[1]):
-        gain, floor = table[0, plane], table[1, plane]
+        gain, floor, _, _, _ = table[plane]
         light, ratio = frame[_LIGHT, plane].reshape(-1), frame[_RATIO, plane].reshape(-1)
         lights, weights = sums[_LIGHT, plane].reshape(-1), sums[_WEIGHT, plane].reshape(-1)
         gains, floors = sums[_GAIN, plane].reshape(-1), sums[_FLOOR, plane].reshape(-1)
