@@ -14,7 +14,9 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
+import cv2
 import numpy as np
 from quality_peers import PEERS
 
@@ -59,6 +61,27 @@ def own(options: dict, shoot: Shoot, frames: list[Path]) -> list[np.ndarray]:
     return [tilehdr.merge(frames, **options).to_xarray().values]
 
 
+def warp_each_plane(light: np.ndarray, layout: object, curve: object, positions: np.ndarray) -> np.ndarray:
+    """Lanczos on the square roots of each plane alone, with the same rule for clipped samples."""
+    roots = np.sqrt(np.maximum(light + curve.knee, 0))
+    warped = np.array([cv2.remap(plane, positions, None, cv2.INTER_LANCZOS4) for plane in roots]) ** 2 - curve.knee
+    nearest = np.array([cv2.remap(plane, positions, None, cv2.INTER_NEAREST) for plane in light])
+    return np.where(nearest >= curve.clip[:, None, None], nearest, warped)
+
+
+# Steps of the default's alignment, each replaced by something plainer.
+ABLATIONS = {
+    "default, each plane warped alone": ("warp", warp_each_plane),
+    "default, no optical flow": ("residual_flow", lambda *_: None),
+    "default, highlights not vetted": ("vet_highlights", lambda *_: None),
+}
+
+
+def ablated(step: str, replacement: Callable, shoot: Shoot, frames: list[Path]) -> list[np.ndarray]:
+    with patch(f"tilehdr.align.block.{step}", replacement):
+        return own({}, shoot, frames)
+
+
 def flags(options: dict) -> str:
     words = (f"--no-{name}" if value is False else f"--{name} {value}" for name, value in options.items())
     return " ".join(words).replace("_", "-")
@@ -93,6 +116,8 @@ def choose_mergers(experiments: bool, only: str) -> dict[str, Merger]:
     mergers: dict[str, Merger] = {
         flags(options): partial(own, options) for options in (EXPERIMENTS if experiments else OWN)
     }
+    if experiments:
+        mergers |= {name: partial(ablated, *change) for name, change in ABLATIONS.items()}
     for name, (merger, installed) in {} if experiments else PEERS.items():
         if installed:
             mergers[name] = merger
