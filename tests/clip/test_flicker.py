@@ -50,6 +50,13 @@ def test_a_long_frame_blurred_by_motion_is_as_sharp_as_the_others():
     assert long == pytest.approx(short, rel=0.08)
 
 
+def test_a_sharp_reference_is_left_alone(monkeypatch):
+    raws = Clip(4, shape=(128, 192), speed=9).raws
+    lights = streamed(raws, exposures=[1, 8])
+    monkeypatch.setattr("tilehdr.jobs.video_frames.replace_blurred", lambda stack, bracket: False)
+    np.testing.assert_array_equal(streamed(raws, exposures=[1, 8]), lights)
+
+
 def test_a_grey_patch_holds_still_while_a_bright_object_enters(tmp_path):
     lights = np.repeat(scene()[None] / 4, 14, axis=0)
     tint = np.tile(np.take(NEUTRAL, [[0, 1], [1, 2]]), (48, 72))

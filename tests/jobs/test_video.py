@@ -11,6 +11,7 @@ import tifffile
 import zarr
 
 import tilehdr
+from tests.jobs.test_object_storage import bracket, bucket  # noqa: F401 (fixtures)
 from tests.support.clips import SHAPE, Clip, killed_command, labelled, light_in, usual_clip
 from tests.support.cluster import Processes
 from tests.support.jobs import LEVELS, Stop, at, command, command_json, stop, the_store
@@ -147,6 +148,16 @@ def test_a_corrupt_frame_is_named_and_then_skipped(folder, tmp_path):
     np.testing.assert_array_equal(*(light_in(pattern.parent / f"{index}.zarr") for index in (10, 11)))
 
 
+def test_corrupt_frames_at_both_ends_of_a_movie(tmp_path):
+    clip = Clip(7).write(tmp_path / "clip")
+    (clip / "frame0.dng").write_bytes(b"")
+    Clip(1, shape=(32, 48)).write(tmp_path / "other").joinpath("frame0.dng").replace(clip / "frame6.dng")
+    first, last = tilehdr.video(clip, tmp_path / "out.mp4", skip_corrupt=True)
+    assert "frame0.dng: the file is empty" in first
+    assert "frame6.dng: is 48×32" in last
+    assert count_frames(tmp_path / "out.mp4") == 7
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_a_killed_job_continues(folder, whole, tmp_path, reads):
     outputs = [tmp_path / "%d.png", tmp_path / "all.zarr"]
@@ -199,6 +210,15 @@ def test_a_cluster_gives_the_same(folder, tmp_path):
     np.testing.assert_array_equal(light_in(tmp_path / "out.zarr"), usual_clip().light)
     np.testing.assert_array_equal(light_in(tmp_path / "array.zarr"), usual_clip().light[:2])
     assert count_frames(tmp_path / "out.mov") == 14
+
+
+def test_frames_work_and_outputs_in_object_storage(folder, bucket):  # noqa: F811
+    bucket.files.put(str(folder), f"{bucket.url}/clip.v2", recursive=True)
+    outputs = [f"{bucket.url}/out/{name}" for name in ("%d.jpg", "a.mp4", "a.zarr")]
+    tilehdr.video(f"{bucket.url}/clip.v2", outputs, frames="1:3", work_dir=f"{bucket.url}/work")
+    np.testing.assert_array_equal(light_in(outputs[2]), usual_clip().light[1:3])
+    written = [name for name in bucket.names() if not name.startswith(("in/", "clip", "out/a.zarr"))]
+    assert written == ["out/1.jpg", "out/2.jpg", "out/a.mp4"]
 
 
 @pytest.mark.parametrize(

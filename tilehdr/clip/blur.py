@@ -4,6 +4,8 @@ The reference still gives the geometry. It only loses its say in the stack, wher
 fine detail and the same coarse picture.
 """
 
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 
@@ -12,52 +14,70 @@ from tilehdr.sensor.stabiliser import Curve, Trust
 
 _SHORTER = 1.4  # the least ratio of exposures at which blur differs
 _SHARPER = 1.2  # the least ratio of fine power that counts. Warping alone makes a frame softer, not sharper.
-_NOISES = 1.0  # and the least gain in that power, over the noise that it brings
-_GHOST = 0.5  # the most coarse difference, in power, over the fine power
-_REGION = (31, 31)  # plane pixels over which sharpness is judged
+_GHOST = 0.4  # the most coarse difference, in power, over the fine power
 _FINE_GAIN = 0.64  # what taking away a 3×3 binomial blur leaves of the power of white noise
+# Windows in plane pixels: for one place, for its sharpness, and for whether blur is widespread.
+_NEAR, _REGION, _WIDE = (7, 7), (31, 31), (63, 63)
 
 
-def sharper_frame(bracket: Bracket) -> int | None:
-    """The longest of the frames that are short enough to be sharper than the reference."""
-    return next((index for index in bracket.outwards() if not _are_long(bracket)[index]), None)
+class _Detail(NamedTuple):
+    """A frame's fine structure. Powers are over the level, so that highlights do not outweigh the rest."""
+
+    frame: int
+    grey: np.ndarray
+    power: np.ndarray  # less that of the noise
+    noise: np.ndarray
+
+
+def shorter_frames(bracket: Bracket) -> list[int]:
+    """The nearest frame of each exposure that is short enough to be sharper than the reference, longest first."""
+    chosen = [bracket.reference]
+    for index in bracket.outwards():
+        if bracket.responses[index].exposure * _SHORTER <= bracket.responses[chosen[-1]].exposure:
+            chosen.append(index)
+    return chosen[1:]
 
 
 def replace_blurred(stack: np.ndarray, bracket: Bracket) -> bool:
-    """Mark, in place, the reference and the frames as long as it as empty where they are blurred. Return if any is."""
-    if (shorter := sharper_frame(bracket)) is None:
+    """Mark the long frames as empty, in place, where the reference is blurred. Return whether it is anywhere."""
+    curves = [Curve.of(response) for response in bracket.responses]
+    limit = curves[bracket.reference]
+    level = cv2.blur(_grey(stack[bracket.reference], limit, limit), (5, 5)).clip(0) + np.float32(limit.knee)
+
+    def detail(index: int) -> _Detail:
+        grey, curve = _grey(stack[index], curves[index], limit), curves[index]
+        noise = _FINE_GAIN / len(curve.gain) * (curve.gain.mean() + curve.floor.mean() / level)
+        power = np.square(grey - cv2.GaussianBlur(grey, (3, 3), 0)) / level - noise
+        return _Detail(index, grey, power * (stack[index, -1] != Trust.NONE), noise)
+
+    own = best = detail(bracket.reference)
+    # Go to shorter frames while they gain more in sharpness than they cost in noise.
+    for other in map(detail, shorter_frames(bracket)):
+        if best is not own and other.power.mean() < _SHARPER * best.power.mean() + other.noise.mean():
+            break
+        best = other
+    sharp, soft, noise = (cv2.blur(image, _REGION) for image in (best.power, own.power, best.noise))
+    blurred = sharp > _SHARPER * soft.clip(0) + noise
+    if not _widespread(blurred).any():
         return False
-    own, other = (Curve.of(bracket.responses[index]) for index in (bracket.reference, shorter))
-    first, second = (_grey(stack[index], curve, own) for index, curve in ((bracket.reference, own), (shorter, other)))
-    level = cv2.blur(first, (5, 5)).clip(0) + np.float32(own.knee)
-    planes = len(own.gain)
-
-    def power(image: np.ndarray, window: tuple[int, int]) -> np.ndarray:
-        return cv2.blur(image * image / level, window)  # over the level, so that highlights do not outweigh the rest
-
-    def fine(grey: np.ndarray, curve: Curve) -> tuple[np.ndarray, np.ndarray]:
-        noise = _FINE_GAIN / planes * (curve.gain.mean() + curve.floor.mean() * cv2.blur(1 / level, _REGION))
-        return power(grey - cv2.GaussianBlur(grey, (3, 3), 0), _REGION) - noise, noise
-
-    (soft, _), (sharp, noise) = fine(first, own), fine(second, other)
-    blurred = sharp > _SHARPER * soft.clip(0) + _NOISES * noise
-    if not blurred.any():
-        return False
-    alike = power(cv2.GaussianBlur(first - second, (0, 0), 2), (5, 5)) < _GHOST * sharp
-    replaced = blurred & alike & (stack[shorter, -1] >= Trust.WARPED)
-    stack[_are_long(bracket), -1] *= ~replaced
+    # Judged closely too, or one sharp edge would hand the smooth surfaces around it to the noisier frame.
+    near = cv2.blur(best.power, _NEAR)
+    difference = cv2.blur(np.square(cv2.GaussianBlur(own.grey - best.grey, (0, 0), 2)) / level, _NEAR)
+    alike = (difference < _GHOST * np.minimum(near, sharp)) & (stack[best.frame, -1] >= Trust.WARPED)
+    replaced = _widespread(blurred & (near > noise) & alike)
+    exposures = np.array([response.exposure for response in bracket.responses])
+    stack[exposures >= _SHORTER * exposures[best.frame], -1] *= ~replaced
     return bool(replaced.any())
 
 
-def _are_long(bracket: Bracket) -> np.ndarray:
-    exposures = np.array([response.exposure for response in bracket.responses])
-    return exposures * _SHORTER > exposures[bracket.reference]
+def _widespread(mask: np.ndarray) -> np.ndarray:
+    """Blur covers whole surfaces. A lone sharper edge is more often one that moved, and was not quite followed."""
+    return mask & (cv2.blur(mask.astype(np.float32), _WIDE) > 0.5)
 
 
-def _grey(codes: np.ndarray, curve: Curve, reference: Curve) -> np.ndarray:
-    """The mean light of a frame's planes, each cut where the reference clips."""
+def _grey(codes: np.ndarray, curve: Curve, limit: Curve) -> np.ndarray:
+    """The mean light of a frame's planes, each cut where `limit` clips."""
     total = np.zeros(codes.shape[1:], np.float32)
-    for plane, clip in zip(codes, reference.clip, strict=False):
-        light = np.square(plane * np.float32(curve.step)) - np.float32(curve.knee)
-        total += np.minimum(light, clip)
-    return total / len(reference.clip)
+    for plane, clip in zip(codes[:-1], limit.clip, strict=True):
+        total += np.minimum(np.square(plane * np.float32(curve.step)) - np.float32(curve.knee), clip)
+    return total / len(limit.clip)

@@ -41,7 +41,8 @@ class Files:
 
     def __init__(self, entries: Sequence[Entry], settings: VideoSettings) -> None:
         # Only a decoder in a process of its own can crash, and be skipped.
-        self._entries, self._hints = entries, _hints(settings) | {"isolate": settings.skip_corrupt}
+        self._hints: dict[str, Any] = _hints(settings) | {"isolate": settings.skip_corrupt}
+        self._entries = entries
         self._pages = Memo(lambda _: len(inputs.describe(entries[0], **self._hints, warn=lambda _: None)))
 
     def __len__(self) -> int:

@@ -20,11 +20,17 @@ def list_clip(names: Sequence[str], warn: Warn) -> list[Entry]:
     """The files of folders, lists and wildcards. A folder that holds a CSV list of frames stands for that list."""
     entries = []
     for name in names:
-        is_folder = bool(children(name)) and not PurePosixPath(name).suffix if is_url(name) else Path(name).is_dir()
-        entries += _in_folder(name, warn) if is_folder and not is_zarr(name) else inputs.expand(name, warn=warn)
+        entries += _in_folder(name, warn) if _is_folder(name) and not is_zarr(name) else inputs.expand(name, warn=warn)
     if not entries:
         raise InputError("No clip was given. Name a folder of frames, a CSV list or a zarr array.")
     return [replace(entry, source=settle(entry.source)) for entry in entries]
+
+
+def _is_folder(name: str) -> bool:
+    if not is_url(name):
+        return Path(name).is_dir()
+    # Object stores list a file as its own only child. A web server's files are named in a CSV.
+    return not name.startswith(("http:", "https:")) and children(name) not in ([], [base_name(name)])
 
 
 def _in_folder(folder: str, warn: Warn) -> list[Entry]:

@@ -38,9 +38,10 @@ class Meter:
         self._reading, self._key = Memo(self._read), Memo(self._measure_key)
 
     def tone(self, number: int) -> Tone:
-        keys = [(weight, self._key(key)) for key, weight in _key_weights(number).items()]
-        slow = Tone(*sum(weight * np.array(astuple(tone)) for weight, (tone, _) in keys).tolist())
-        usual = sum(weight * stops for weight, (_, stops) in keys)
+        weights = _key_weights(number)
+        tones, pictures = zip(*map(self._key, weights), strict=True)
+        slow = Tone(*np.average([astuple(tone) for tone in tones], 0, list(weights.values())).tolist())
+        usual = np.average(pictures, 0, list(weights.values()))
         change = float(np.median(self._recent(number) - usual))
         shift = change - float(np.clip(change, -_TOLERATED, _TOLERATED))
         return replace(slow, floor=slow.floor + shift, gain=slow.gain - (1 - slow.compression) * shift)
@@ -87,10 +88,10 @@ def rough_merge(reel: Reel, number: int) -> Radiance:
     return Radiance(frame.layout.join(light), frame.layout, frame.camera, clip_light(shortest.response), 1.0)
 
 
-def _key_weights(number: int) -> dict[int, float]:
-    """Each key's share of the last SLOW results. The first key stands in for the time before the clip."""
+def _key_weights(number: int) -> dict[int, int]:
+    """How many of the last SLOW results each key stands for. The first stands for those before the clip too."""
     keys, counts = np.unique(np.arange(number - SLOW, number).clip(0) // KEY_EVERY, return_counts=True)
-    return dict(zip(keys.tolist(), (counts / SLOW).tolist(), strict=True))
+    return dict(zip(keys.tolist(), counts.tolist(), strict=True))
 
 
 def _cells(survey: Survey) -> np.ndarray:

@@ -20,7 +20,6 @@ from tilehdr.settings import Settings
 
 HEAD = 2 * LONGEST + 1  # the most frames that are looked at
 _SURVEYED = 3  # cycles
-_SAME_GAIN = 1.5  # Noise that differs by less than this ratio between exposures comes from one amplifier setting.
 
 
 @dataclass(frozen=True)
@@ -157,21 +156,9 @@ def _brackets(head: Sequence[Shot], places: Sequence[int], length: int) -> Itera
 
 
 def _survey(bracket: Sequence[Shot], cycle: Cycle, source: str, settings: Settings) -> Survey:
-    """Frames whose settings are not known may differ in time or in gain. Their noise tells which."""
-
-    def survey(frames: list[Frame]) -> Survey:
-        images, overviews = [shot.image for shot in bracket], [shot.overview for shot in bracket]
-        return survey_frames(frames, images, overviews, settings)
-
-    def varying(setting: str) -> list[Frame]:
-        blank = [replace(shot.frame, seconds=None, iso=None, f_number=None) for shot in bracket]
-        return [replace(frame, **{setting: 2**stops}) for frame, stops in zip(blank, cycle, strict=True)]
-
-    if source == "stated":
-        return survey([shot.frame for shot in bracket])
-    apart = survey(varying("iso"))
-    shortest, longest = (apart.calibration.responses[pick(cycle)] for pick in (np.argmin, np.argmax))
-    level = 0.02 * shortest.span
-    low, high = (np.mean(each.gain) * level + np.mean(each.read_variance) for each in (shortest, longest))
-    # A gain of k makes the variance at one value k times as large or more. Texture alone may pass for a little of that.
-    return apart if high > max(_SAME_GAIN, longest.exposure**0.9) * low else survey(varying("seconds"))
+    frames = [shot.frame for shot in bracket]
+    if source != "stated":
+        # With no ISO, calibration tells from the noise whether it is the time or the gain that alternates.
+        timed = zip(frames, cycle, strict=True)
+        frames = [replace(frame, seconds=2**stops, iso=None, f_number=None) for frame, stops in timed]
+    return survey_frames(frames, [shot.image for shot in bracket], [shot.overview for shot in bracket], settings)

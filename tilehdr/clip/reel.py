@@ -90,7 +90,7 @@ class Reel:
         return views
 
     def starts_scene(self, number: int) -> bool:
-        before = self.shots.beside(number * self.stride, -1)
+        before = self.shots.beside(self._own(number).index, -1)
         return before is None or self._link(before.index) is None
 
     def forget_before(self, number: int) -> None:
@@ -98,12 +98,17 @@ class Reel:
         for kept in (self.shots, self._step, self._link, self._response):
             kept.forget_before(number * self.stride - self._behind)
 
-    def _reference(self, number: int) -> Shot:
-        """A result's own frame or, with `step`, the middle exposure of the bracket that this frame is in."""
+    def _own(self, number: int) -> Shot:
+        """A result's own frame, or the neighbour that is shown for a corrupt one."""
         index = number * self.stride
         shot = self.shots(index) or self.shots.beside(index, -1) or self.shots.beside(index, 1)
         if shot is None:
             raise InputError(f"No frame within {MOST_SKIPPED} of frame {index} can be read. Take that part out.")
+        return shot
+
+    def _reference(self, number: int) -> Shot:
+        """A result's own frame or, with `step`, the middle exposure of the bracket that this frame is in."""
+        shot = self._own(number)
         if not self.settings.step:
             return shot
         bracket = [shot, *self._companions(shot, -1), *self._companions(shot, 1)]

@@ -83,7 +83,7 @@ class Shots:
 def stated_step(first: Frame, second: Frame) -> Step | None:
     """The change of exposure that two frames state, if they do."""
     stated = stated_exposures([first, second])
-    return stated and Step(log2(stated[1] / stated[0]), 1.0)
+    return Step(log2(stated[1] / stated[0]), 1.0) if stated else None
 
 
 def seen_step(first: Shot, second: Shot) -> Step:

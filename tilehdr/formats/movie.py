@@ -104,13 +104,13 @@ def check_movie_size(path: str, shape: tuple[int, int], look: Look) -> None:
         )
 
 
-def develop_still(radiance: Radiance, codec: Codec, look: Look, neutral: Neutral, tone: Tone) -> Still:
+def develop_still(radiance: Radiance, codec: Codec, look: Look, neutral: Neutral, tone: Tone | None) -> Still:
     """Render a frame as a JPEG of it would be or, for PQ, with its highlights left room above white."""
     is_pq = codec.tags == _PQ
     picture = DisplayPicture(
         radiance, replace(look, colour_space="rec2020" if is_pq else "srgb"), neutral=neutral, tone=tone
     )
-    light = np.empty((*picture.shape, 3), np.float32)
+    light: np.ndarray = np.empty((*picture.shape, 3), np.float32)
     for box in blocks(picture.shape):
         light[box.slices] = picture.roll_off(picture.render_unbounded(box), np.log2(PEAK_NITS / WHITE_NITS) * is_pq)
     height, width = fit(square_shape(picture.shape, radiance.camera), look.max_side)
@@ -144,7 +144,7 @@ class RunEncoder:
         if "x265-params" in options:
             options["x265-params"] += f":pools={threads}:frame-threads=1"
         self._stream: Any = self._movie.add_stream(codec.encoder, rate, options)
-        context = self._stream.codec_context
+        context: Any = self._stream.codec_context
         context.pix_fmt, context.thread_count, context.thread_type = codec.pixels, threads, "FRAME"
         self._tag(context)
 
@@ -186,7 +186,8 @@ def join_runs(runs: Iterable[bytes], path: Path, codec: Codec, rate: Fraction, l
         stream: Any = None
         count = 0
         for data in runs:
-            with av.open(io.BytesIO(data), format="mov") as run:
+            run: Any = av.open(io.BytesIO(data), format="mov")
+            with run:
                 source, first = run.streams.video[0], count
                 if stream is None:
                     stream = movie.add_stream_from_template(source, opaque=True)

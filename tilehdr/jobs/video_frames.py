@@ -11,7 +11,7 @@ import numpy as np
 
 from tilehdr.align.motion import Motion, estimate_motions
 from tilehdr.box import Box
-from tilehdr.clip.blur import replace_blurred, sharper_frame
+from tilehdr.clip.blur import replace_blurred, shorter_frames
 from tilehdr.clip.footage import Feed, Footage, open_footage
 from tilehdr.clip.meter import Meter
 from tilehdr.clip.plan import ClipPlan
@@ -76,7 +76,7 @@ def merge_frame(reel: Reel, number: int) -> Radiance:
 
 def _replace_blurred(store: WorkStore) -> None:
     plan, stack, bracket = Plan.of(store), store.array(STACK), bracket_of(store)
-    if plan.settings.method == "wpca" and sharper_frame(bracket) is not None:
+    if plan.settings.method == "wpca" and shorter_frames(bracket):
         area = (slice(None), slice(None), *plan.area.grow(plan.halo).intersect(Box.of(plan.plane_shape)).slices)
         codes = stack[area]
         if replace_blurred(codes, bracket):
@@ -121,7 +121,8 @@ class RunWriter:
         if self._meter:
             self._meter.catch_up(numbers[0])
         encoders = [movie.RunEncoder(codec, plan.settings.rate, plan.pace.threads) for codec in self._codecs]
-        with closing(in_order(self._write, list(numbers), plan.pace.threads, part_progress.get())) as results:
+        results: Any = in_order(self._write, list(numbers), plan.pace.threads, part_progress.get())
+        with closing(results):  # so that no thread is still writing when an error reaches the caller
             for number, stills in results:
                 for encoder, still in zip(encoders, stills, strict=True):
                     encoder.add(still)
