@@ -39,3 +39,11 @@ def test_frames_errors_and_their_causes_come_back(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"a\.nef: no such file") as raised:
         decode(frame)
     assert raised.value.__cause__ is not None
+
+
+def test_libraw_prints_nothing_of_its_own(tmp_path, capfd):
+    path = write_camera_raw(tmp_path / "a.nef", noise((480, 640)))
+    path.write_bytes(path.read_bytes()[:-100_000])
+    with pytest.raises(InputError, match=r"a\.nef: the file is damaged"):
+        decode(frames_of(path)[0])
+    assert capfd.readouterr() == ("", "")

@@ -1,10 +1,11 @@
-"""EXIF in the containers of cameras that have no sample here, built to their layouts."""
+"""Headers of camera files. The containers of cameras that have no sample here are built to their layouts."""
 
 import struct
 
 import pytest
 
-from tilehdr.formats import libraw
+from tests.support.raw_files import noise, write_camera_raw
+from tilehdr.formats import libraw, libraw_header
 from tilehdr.formats.ifd import Kind, pack_directory
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import Layout
@@ -45,3 +46,13 @@ def test_exif_is_found(tmp_path, kind):
     for length in range(0, len(CONTAINERS[kind]), 7):  # what is cut off is merely missing
         path.write_bytes(CONTAINERS[kind][:length])
         assert libraw._with_exif(bare).camera.tags.items() <= frame.camera.tags.items()
+
+
+def test_a_build_of_rawpy_that_hides_libraw(tmp_path, monkeypatch):
+    source = str(write_camera_raw(tmp_path / "a.nef", noise((48, 64)), pattern="GRBG"))
+    (tmp_path / "b.nef").write_bytes(b"no camera wrote this")
+    (usual,) = libraw.describe(source)
+    monkeypatch.setattr(libraw_header, "_library", lambda: libraw_header.ctypes.CDLL("no such library"))
+    (frame,) = libraw.describe(source)
+    assert (frame.shape, frame.layout, frame.seconds) == (usual.shape, usual.layout, usual.seconds)
+    assert libraw.describe(str(tmp_path / "b.nef")) == []

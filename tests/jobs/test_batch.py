@@ -58,6 +58,17 @@ def test_a_card_as_cameras_and_computers_leave_it(tmp_path, light):
     assert numbers(run("batch", tmp_path, "--dry-run", "--size", 7)) == [[*range(9994, 10000), 1]]
 
 
+def test_a_counter_that_wraps_within_a_second(tmp_path, light):
+    write_bracket(tmp_path, 9995, light, TIMES)
+    write_bracket(tmp_path, 9998, light, TIMES[:2], start=60, pause=0)
+    write_bracket(tmp_path, 1, light, TIMES[2:], start=60)
+    assert numbers(run("batch", tmp_path, "--dry-run")) == [[9995, 9996, 9997], [9998, 9999, 1]]
+
+
+def test_a_file_is_no_place_for_results(card):
+    assert "not a folder" in run("batch", card, "-o", card / "IMG_0001.dng", status=2)["error"]
+
+
 def test_a_second_run_does_only_what_is_missing(card, light):
     assert statuses(run("batch", card, "-o", card)) == ["merged"] * 3  # results among the frames
     results = [card / f"{name}.dng" for name in NAMES]

@@ -38,7 +38,8 @@ def twin(mosaic, sensor):
         spill += (excess - sigma(moved(dy, dx))) / 4
         busy |= excess > 2 * SPILL * np.abs(rise) + SIGMAS * sigma(moved(dy, dx))
         busy |= (moved(dy, dx) >= sensor.white) & (rise > 0)
-    return np.where((beyond > least) & (spill < SPILL * np.abs(rise)) & ~busy, mean, mosaic)
+    zero = (mosaic == 0) & (low > sensor.black / 2)
+    return np.where(zero | ((beyond > least) & (spill < SPILL * np.abs(rise)) & ~busy), mean, mosaic)
 
 
 def spoiled(shoot, count=40):
@@ -89,3 +90,9 @@ def test_a_window_needs_a_margin_of_two_plane_pixels():
     image = spoiled(shoot, 900)
     window = mended(image[20:100, 40:140], shoot.sensor)
     np.testing.assert_array_equal(window[4:-4, 4:-4], mended(image, shoot.sensor)[24:96, 44:136])
+
+
+def test_a_pixel_that_reads_zero_goes_even_in_texture():
+    image = np.random.default_rng(0).uniform(1000, 9000, (40, 40)).astype(np.float32)
+    image[5::7, 3::7] = 0
+    assert mended(image, Sensor.of("mid")).min() >= 1000

@@ -14,10 +14,10 @@ import numpy as np
 from tilehdr.errors import InputError
 from tilehdr.formats import agreement, dng_reader, layers, limits
 from tilehdr.formats.frame_list import Entry, is_frame_list, read_frame_list
-from tilehdr.formats.isolation import isolated
+from tilehdr.formats.isolation import isolated, stop_helpers_soon
 from tilehdr.formats.quantities import Values
 from tilehdr.formats.recognise import recognise
-from tilehdr.formats.sources import match_wildcards
+from tilehdr.formats.sources import is_url, match_wildcards
 from tilehdr.formats.stored import Stored
 from tilehdr.sensor.frame import Frame, Warn
 
@@ -136,9 +136,19 @@ def open_windows(frame: Frame) -> Iterator[Any]:
 
 def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
     """A whole frame, and its description with the levels and the camera's colour filled in."""
-    if frame.isolated and not frame.windowed:
-        seconds = HEADER_SECONDS + _SECONDS_A_MEGAPIXEL * frame.shape[0] * frame.shape[1] / 1e6
-        return isolated(frame.source, seconds, decode, replace(frame, isolated=False))
+    # A damaged file can crash LibRaw, or make it print. A URL may mean something only to this process.
+    native = frame.reader == "LibRaw" and not is_url(frame.source)
+    if frame.windowed or not (frame.isolated or native):
+        return _decode(frame)
+    seconds = HEADER_SECONDS + _SECONDS_A_MEGAPIXEL * frame.shape[0] * frame.shape[1] / 1e6
+    try:
+        return isolated(frame.source, seconds, _decode, replace(frame, isolated=False))
+    finally:
+        if not frame.isolated:  # Whoever asks for isolation stops the helpers when the job ends.
+            stop_helpers_soon()
+
+
+def _decode(frame: Frame) -> tuple[np.ndarray, Frame]:
     if frame.reader == "LibRaw":
         from tilehdr.formats import libraw
 

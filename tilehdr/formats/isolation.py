@@ -21,6 +21,7 @@ from tilehdr.errors import InputError
 T = TypeVar("T")
 
 HELPER_MEMORY = 70 * 10**6  # bytes that an idle helper takes
+_LINGER = 0.3  # seconds
 _idle: list["subprocess.Popen[bytes]"] = []
 
 
@@ -73,6 +74,13 @@ def stop_helpers() -> None:
     with suppress(IndexError):
         while True:
             _stop(_idle.pop())
+
+
+def stop_helpers_soon() -> None:
+    """The same, after a moment in which the next frame may still find a helper ready."""
+    later = threading.Timer(_LINGER, stop_helpers)
+    later.daemon = True
+    later.start()
 
 
 def _serve() -> None:

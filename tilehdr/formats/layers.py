@@ -33,6 +33,8 @@ def describe(images: list[Stored], entries: list[Entry], gamma: str | float | No
     frames = [_placed(image, entry, canvas) for image, entry in zip(images, entries, strict=True)]
     if frames[0].layout.planes == 1 and not entries[0].pattern:
         _check_grey(frames, images)
+    if frames[0].layout.is_mosaic and not entries[0].white:
+        _check_depths(images)
     if frames[0].layout.is_mosaic and not entries[0].black:
         warn(f"{frames[0].source}: states no black level, so 0 is taken. Give --black if the sensor has another.")
     alike = len({(frame.shape, frame.layout) for frame in frames}) == 1  # if not, the caller says so
@@ -80,6 +82,16 @@ def _placed(image: Stored, entry: Entry, canvas: tuple[int, int] | None) -> Fram
     )
 
 
+def _check_depths(images: list[Stored]) -> None:
+    """One white level is guessed for all mosaics, and an 8-bit one among deeper ones would never seem to clip."""
+    shallow = [image.frame.source for image in images if image.frame.dtype == "uint8"]
+    if 0 < len(shallow) < len(images):
+        raise InputError(
+            f"{shallow[0]}: has 8 bits, and other frames have more. Export all in one way, "
+            "or give each its black and white level in a CSV."
+        )
+
+
 def _check_grey(frames: list[Frame], images: list[Stored]) -> None:
     """Refuse a mosaic whose pattern was forgotten, which would give a grey picture full of squares."""
     for index in sorted({0, len(frames) // 2, len(frames) - 1}):
@@ -114,7 +126,8 @@ def _find_encodings(frames: list[Frame], images: list[Stored], entries: list[Ent
     if (fit := fits[best]) and fit[0] > _BENT and not entries[0].black:
         warn(
             f"{first.frame.source}: these layers cannot be made linear: shadows and highlights differ between them by "
-            "unequal amounts, as after a contrast curve, so tones will be uneven. Export them with a linear curve."
+            "unequal amounts, as after a contrast curve, so tones will be uneven. Export them with a linear curve, "
+            "and without exposure correction."
         )
     plain = "linear" if first.profile and not whole_numbers else "srgb" if first.profile else best
     return [

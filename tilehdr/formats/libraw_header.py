@@ -1,7 +1,8 @@
 """What LibRaw knows from a file's header alone.
 
 rawpy decodes the whole image before it tells the pattern or the exposure, and never tells the camera's name or the
-number of frames. These come from the C interface of the LibRaw that rawpy has loaded.
+number of frames. These come from the C interface of the LibRaw that rawpy has loaded. Where a build of
+rawpy hides that interface, rawpy itself is asked, and the camera's name is left to EXIF.
 """
 
 import ctypes
@@ -77,7 +78,10 @@ def _contents(source: str) -> Iterator[Any]:
 
 def read_header(source: str) -> Header | None:
     """None if LibRaw does not know the file."""
-    library = _library()
+    try:
+        library = _library()
+    except (OSError, AttributeError):
+        return _from_rawpy(source)
     with _contents(source) as contents:
         address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(contents)))
         handle = ctypes.c_void_p(library.libraw_init(0))
@@ -89,12 +93,11 @@ def read_header(source: str) -> Header | None:
             if identity.filters:
                 span = range(_SURVEYED)
                 sites = np.array([[library.libraw_COLOR(handle, y, x) for x in span] for y in span])
-            letters = identity.letters.decode()
             return Header(
                 identity.make.decode(errors="replace"),
                 identity.model.decode(errors="replace"),
                 identity.frames,
-                "Y" if identity.colours == 1 else letters.replace("E", "C"),  # DNG calls emerald cyan
+                _colours(identity.letters, identity.colours),
                 sites,
                 shot.seconds,
                 shot.iso,
@@ -103,3 +106,23 @@ def read_header(source: str) -> Header | None:
             )
         finally:
             library.libraw_close(handle)
+
+
+def _from_rawpy(source: str) -> Header | None:
+    """The same by decoding the image. Only a file's first frame is found."""
+    with open_source(source) as file, rawpy.RawPy() as raw:
+        try:
+            raw.open_buffer(file)
+        except rawpy.LibRawError:
+            return None
+        sites, sizes, shot = None, raw.sizes, raw.other
+        if raw.raw_type == rawpy.RawType.Flat and raw.num_colors > 1:
+            span = range(_SURVEYED)
+            sites = np.array([[raw.raw_color(sizes.top_margin + y, sizes.left_margin + x) for x in span] for y in span])
+        taken = int(shot.timestamp.timestamp()) if shot.timestamp else 0
+        colours = _colours(raw.color_desc, raw.num_colors)
+        return Header("", "", 1, colours, sites, shot.shutter_speed, shot.iso_speed, shot.aperture, taken)
+
+
+def _colours(letters: bytes, count: int) -> str:
+    return "Y" if count == 1 else letters.decode().replace("E", "C")  # DNG calls emerald cyan

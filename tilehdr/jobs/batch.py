@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 from tilehdr.engine import pipeline
 from tilehdr.engine.budget import BASELINE
@@ -64,6 +65,8 @@ def tasks_of(card: Card, output: str, formats: Sequence[str]) -> list[Task]:
     suffixes = dict.fromkeys("." + name.strip(" .").lower() for names in formats for name in names.split(","))
     for suffix in suffixes:
         format_of(suffix)
+    if not sources.is_url(output) and Path(output).is_file():
+        raise InputError(f"{output}: a file, not a folder. Give -o the folder for the results.")
     return [
         Task(
             name,

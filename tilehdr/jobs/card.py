@@ -125,7 +125,16 @@ def _sequences(shots: Sequence[Shot], alike: bool) -> list[list[Shot]]:
         camera = camera_of(shot.frames[0]) if shot.frames else camera
         folder = _CAMERA_FOLDER.sub("/DCF", shot.name.rpartition("/")[0])
         sequences.setdefault((folder, alike and camera), []).append(shot)
-    return list(sequences.values())
+    return [_unwrapped(sequence) for sequence in sequences.values()]
+
+
+def _unwrapped(shots: list[Shot]) -> list[Shot]:
+    """After 9999 a camera counts from 0001 again, perhaps within one second, which its clock cannot resolve."""
+    numbers = [int(found[0]) for shot in shots if (found := re.search(r"\d{4}$", shot.stem))]
+    if len(numbers) < len(shots) or numbers[0] > 1 or numbers[-1] != 9999 or numbers != sorted(numbers):
+        return shots
+    first = max(range(1, len(shots)), key=lambda index: numbers[index] - numbers[index - 1])
+    return shots[first:] + shots[:first]
 
 
 def _moment(shot: Shot) -> Moment:

@@ -1,13 +1,15 @@
 """Measure each frame's response from a bounded sample: levels, noise and exposure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.clipping import below_plateaus, clip_levels, find_plateaus
-from tilehdr.sensor.exposure import first_exposures, stated_exposures
+from tilehdr.sensor.doubts import doubts
+from tilehdr.sensor.exposure import ALIKE, first_exposures, stated_exposures
 from tilehdr.sensor.floor import find_floor
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.sensor.layout import Layout
@@ -38,15 +40,26 @@ def calibrate(
     wary = [below_plateaus(*frame) for frame in zip(responses, plateaus, strict=True)]
     exposures = first_exposures(stated, overviews, wary)
     exposure_source = "stated" if exposures == stated else "assumed" if max(exposures) == 1 else "measured"
-    if stated and exposures != stated:
+    if stated and exposures != stated and len(set(stated)) < len(stated):
         warn("Frames that state the same exposure differ in brightness, so exposures were measured from the pixels.")
     span = responses[int(np.argmin(exposures))].span
     responses = [_on_one_scale(*frame, span) for frame in zip(responses, exposures, strict=True)]
     least_variance = (1.0 if span >= 32 and _whole_numbers(samples) else span / 2**16) ** 2 / 12
 
+    for doubt in doubts(frames, overviews):
+        warn(doubt)
+
+    def measure(group: list[int]) -> tuple[Points, tuple[float, float]]:
+        return _measure(group, samples, (wary, responses), layout, least_variance)
+
+    def gain(group: list[int]) -> float:
+        return min(curve.gain for curve in fit_curves(measure(group)[0], layout, span, least_variance))
+
     evidence, groups = {}, _by_iso(frames, exposures)
+    if layout.is_mosaic and len(groups) == 1 and (exposure_source == "measured" or not frames[0].iso):
+        groups = _by_noise(groups[0], exposures, gain)
     for group in groups:
-        points, grain = _measure(group, samples, (wary, responses), layout, least_variance)
+        points, grain = measure(group)
         curves = fit_curves(points, layout, span, least_variance)
         for index in group:
             frame = frames[index]
@@ -110,6 +123,19 @@ def _by_iso(frames: Sequence[Frame], exposures: Sequence[float]) -> list[list[in
     for index in sorted(range(len(frames)), key=exposures.__getitem__):
         groups.setdefault(frames[index].iso, []).append(index)
     return list(groups.values())
+
+
+def _by_noise(order: list[int], exposures: Sequence[float], gain: Callable[[list[int]], float]) -> list[list[int]]:
+    """The same without tags. In an ISO bracket, the gain rises with each step as the exposure does."""
+    steps = [order[:1]]
+    for dim, bright in pairwise(order):
+        if exposures[bright] > ALIKE * exposures[dim]:
+            steps.append([])
+        steps[-1].append(bright)
+    if len(steps) == 1 or not (least := gain(steps[0])):
+        return [order]
+    rises = ((exposures[step[0]] / exposures[order[0]], gain(step) / least) for step in steps[1:])
+    return steps if all(exposure**0.75 < rise < exposure**1.25 for exposure, rise in rises) else [order]
 
 
 def _whole_numbers(samples: Sequence[Sequence[np.ndarray]]) -> bool:

@@ -48,12 +48,15 @@ def _find_defects(
                 low = min(min(above[x + 1], below[x + 1]), min(row[x], row[x + 2]))
                 high = max(max(above[x + 1], below[x + 1]), max(row[x], row[x + 2]))
                 suspect = _stands_out(row[x + 1], low, high, black, gain, read_variance)
+                suspect |= _reads_zero(row[x + 1], low, black, read_variance)
                 suspects[x + 1] = suspect
                 inner += suspect
             for x in range(0, width, 1 if inner else width - 1):
                 if suspects[x]:
                     low, high, mean = _neighbours(planes[plane], y, x)
-                    if _stands_out(row[x], low, high, black, gain, read_variance):
+                    if np.isfinite(mean) and _reads_zero(row[x], low, black, read_variance):
+                        found.append((plane, y, x, mean))
+                    elif _stands_out(row[x], low, high, black, gain, read_variance):
                         rise = row[x] - mean
                         if _alone(planes, period, curves, plane, y, x, rise):
                             found.append((plane, y, x, mean))
@@ -74,6 +77,12 @@ def _stands_out(value: Single, low: Single, high: Single, black: Single, gain: S
     strong = (hot > np.float32(HOT) * level) | (dead > np.float32(DEAD) * level)
     certain = beyond * beyond > np.float32(SIGMAS**2) * (gain * level + read_variance)
     return strong & certain & (beyond > np.float32(RANGES) * (high - low))
+
+
+@inlined
+def _reads_zero(value: Single, low: Single, black: Single, read_variance: Single) -> bool:
+    """Neither a scene nor noise goes that far below black, so this pixel is dead even if it lies on an edge."""
+    return (value == 0) & (black > 0) & (low + low > black) & (black * black > np.float32(64) * read_variance)
 
 
 @inlined

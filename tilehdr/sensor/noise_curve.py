@@ -8,6 +8,7 @@ import numpy as np
 KNEES = 2.0 ** np.arange(-18, 8, 0.25)
 TEXTURES = np.append(2.0 ** np.arange(-17, 4, 1.5), np.inf)
 USUAL_ELECTRONS = 3.0  # of read noise
+MOST_ELECTRONS = 150_000  # that a camera's pixel holds
 MODEL_ERROR = 0.03  # of a variance, however many blocks it comes from
 
 
@@ -54,8 +55,9 @@ def fit_curve(points: list[NoisePoint], span: float, least_variance: float) -> N
     knee, texture = np.unravel_index(np.argmin(cost), cost.shape)
     slope = float(np.exp(scale[knee, texture, 0]))
     read_variance = max(slope * float(KNEES[knee]), least_variance)
-    # Rounding and texture alone can pass for a little shot noise, but it then stands out at no level.
-    if read_variance < 2 * least_variance and np.max(level / shapes[knee, texture]) < 0.6:
+    # Rounding and texture alone can pass for a little shot noise: too little for a sensor, or to show at any level.
+    faint = span**2 > MOST_ELECTRONS * slope or np.max(level / shapes[knee, texture]) < 0.6
+    if read_variance < 2 * least_variance and faint:
         return NoiseCurve(0.0, read_variance)
     return NoiseCurve(slope / span, read_variance)
 

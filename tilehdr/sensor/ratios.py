@@ -74,16 +74,25 @@ def _exposures(
             continue
         if guessed or slope.differs(expected, SIGNIFICANT):
             changes[index] = expected / slope.value
-        if not guessed and not 1 / SURPRISE < changes[index] < SURPRISE:
-            warn(
-                f"{evidence[index].source} is {1 / slope.value:.3g} times as bright as "
-                f"{evidence[index - 1].source}, not {1 / expected:.3g} as stated, so the measured ratio is used. "
-                "Check the exposures, and that the values are linear."
-            )
     corrections = np.cumprod(changes)
     changed = bool(corrections.max() > (1 + (0 if guessed else AGREEMENT)) * corrections.min())
     exposures = np.array([cells.response.exposure for cells in frames]) * (corrections if changed else 1)
+    _warn_of_surprises(exposures, evidence, warn)
     return (exposures / exposures.min()).tolist(), changed
+
+
+def _warn_of_surprises(exposures: np.ndarray, evidence: Sequence[Evidence], warn: Warn) -> None:
+    """One warning, for the ratio that is furthest from what was stated."""
+    stated = np.array([own.stated_exposure or 1.0 for own in evidence])
+    claimed, found = stated[1:] / stated[:-1], exposures[1:] / exposures[:-1]
+    errors = np.where(claimed == 1, 0, np.abs(np.log(found / claimed)))
+    if errors.max(initial=0) > np.log(SURPRISE):
+        worst = int(errors.argmax())
+        warn(
+            f"{evidence[worst + 1].source} is {found[worst]:.3g} times as bright as {evidence[worst].source}, "
+            f"not {claimed[worst]:.3g} as stated, so measured exposures are used. "
+            "Check the exposures and their order, and that the values are linear."
+        )
 
 
 def _slope(dim: Cells, bright: Cells, layout: Layout) -> Estimate | None:

@@ -13,6 +13,7 @@ from tilehdr.sensor.response import Response
 # stop between it and the middle exposure.
 BLIND_COST = 4.0
 STOP_COST = 0.12
+BLANK = 0.995
 COARSE, FINE = (ORDER > 0) & (ORDER <= 2), (ORDER >= 5) & (ORDER <= 9)
 LEAST_EDGES = 8
 
@@ -25,9 +26,12 @@ def choose_reference(
 ) -> int:
     """The index of the frame named, of the middle exposure for None, or of the most useful frame for "auto"."""
     count = len(responses)
-    middle = sorted(range(count), key=lambda index: responses[index].exposure)[count // 2]
+    order = sorted(range(count), key=lambda index: responses[index].exposure)
+    middle = order[count // 2]
     if choice is None:
-        return middle
+        # Nothing can be aligned to a blank frame: one that is white all over, or was shot with the lens covered.
+        shorter = order[count // 2 :: -1]
+        return next((index for index in shorter if _blind_share(responses[index], overviews[index]) < BLANK), middle)
     if choice == "auto":
         stops = np.abs(np.log2([response.exposure / responses[middle].exposure for response in responses]))
         blind = np.array([_blind_share(*frame) for frame in zip(responses, overviews, strict=True)])
