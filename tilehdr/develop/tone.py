@@ -30,15 +30,16 @@ class Tone:
     compression: float  # the share of large-scale contrast that is removed
     gain: float  # stops added after compression
     white: float  # stops above mid grey that reach the display's white
+    span: float = 1.0  # the share of the picture's length up to which contrast counts as texture
 
 
-def measure_tone(survey: Survey, look: Look) -> Tone:
+def measure_tone(survey: Survey, look: Look, span: float = 1.0) -> Tone:
     lit = np.flatnonzero(cv2.erode(survey.stops, np.ones((5, 5), np.uint8)) > NO_LIGHT + 2)  # clear of missing data
     if not lit.size:
-        return Tone(floor=0.0, compression=0.0, gain=0.0, white=_HIGHLIGHTS)
+        return Tone(floor=0.0, compression=0.0, gain=0.0, white=_HIGHLIGHTS, span=span)
     lit = lit[:: lit.size // _MOST_SAMPLES | 1]
     stops = survey.stops.flat[lit]
-    tone = Tone(floor=float(np.percentile(stops, _DARK)) - 1, compression=0.0, gain=0.0, white=0.0)
+    tone = Tone(floor=float(np.percentile(stops, _DARK)) - 1, compression=0.0, gain=0.0, white=0.0, span=span)
     texture = None
     if look.tone == "local":
         texture = _coarse_texture(survey, tone)[_PAD:-_PAD, _PAD:-_PAD].flat[lit]
@@ -107,11 +108,11 @@ def _coarse_texture(survey: Survey, tone: Tone) -> np.ndarray:
     """The texture in all levels from the survey's up, with _PAD cells around it."""
     stops = _floored(survey.stops, tone)
     if survey.turn is None:
-        return np.pad(laplacian.texture(stops, max(stops.shape).bit_length()), _PAD, "edge")
+        return np.pad(laplacian.texture(stops, int(max(stops.shape) * tone.span).bit_length()), _PAD, "edge")
 
     # The pyramid's grid does not meet itself after a turn, so filter more than a turn and fade its end into its start.
     width = stops.shape[1]
-    levels = max(1, width.bit_length() - 3)
+    levels = max(1, int(width * min(tone.span, 1 / 8)).bit_length())
     fade, spare = width / 4, laplacian.reach(levels) + _PAD
     unrolled = _columns(stops, np.arange(-spare, width + int(fade) + spare) % survey.turn)
     texture = laplacian.texture(unrolled, levels)
