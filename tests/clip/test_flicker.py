@@ -65,7 +65,7 @@ def test_a_grey_patch_holds_still_while_a_bright_object_enters(tmp_path):
         light[6:50, -6 * index :] = 0.9 * tint[6:50, -6 * index :]
     tilehdr.video(expose(lights, "low"), tmp_path / "%d.tif", workers=1, **LEVELS)
     patch = np.array([tifffile.imread(tmp_path / f"{index}.tif")[PATCH].mean() for index in range(14)])
-    assert np.abs(np.diff(patch) / patch[1:]).max() < 0.005
+    assert np.ptp(patch) < 0.005 * patch.mean()
 
 
 def brightness_of(lights):

@@ -23,6 +23,7 @@ KEY_EVERY = 48  # results between those whose tone is measured
 SLOW = 8 * KEY_EVERY
 FAST = 16
 _TOLERATED = 1.0  # stops of change that are left to the slow mean
+_SPAN = 1 / 16  # of the picture: local tone mapping that saw further would let a lamp dim the far wall
 _CELLS = (24, 16)
 
 
@@ -44,7 +45,7 @@ class Meter:
         usual = np.average(pictures, 0, list(weights.values()))
         change = float(np.median(self._recent(number) - usual))
         shift = change - float(np.clip(change, -_TOLERATED, _TOLERATED))
-        return replace(slow, floor=slow.floor + shift, gain=slow.gain - (1 - slow.compression) * shift)
+        return replace(slow, floor=slow.floor + shift, gain=slow.gain - (1 - slow.compression) * shift, span=_SPAN)
 
     def catch_up(self, number: int) -> None:
         """Read what `number` needs of the past, in order, so that the frames need not all be held."""
@@ -71,7 +72,7 @@ class Meter:
 
     def _measure_key(self, key: int) -> tuple[Tone, np.ndarray]:
         survey = self._survey(key * KEY_EVERY)
-        return measure_tone(survey, self._reel.settings.look), _cells(survey)
+        return measure_tone(survey, self._reel.settings.look, _SPAN), _cells(survey)
 
     def _survey(self, number: int) -> Survey:
         return take_survey(rough_merge(self._reel, number), self._neutral)
