@@ -48,7 +48,7 @@ def test_tiny_images_are_merged(height, width):
 
 @pytest.mark.parametrize("colours", ["BGGR", "GBRG", "RGB", "Y", X_TRANS.colours])
 def test_every_layout_is_denoised(colours):
-    shoot = Shoot((240, 300), sensor=Sensor.of("high", colours), shake=4)
+    shoot = Shoot((240, 300), sensor=Sensor.of("high", colours), shake=4, speed=16)
     bracket = bracket_of(shoot)
     stack = stack_of(shoot.raws(), bracket)
     plain, denoised = (psnr_mu(fused(stack, bracket, strength=value), shoot.truth()) for value in (0, 1))

@@ -75,7 +75,7 @@ def _keep_colour(reference: np.ndarray, own: Curve, warped: np.ndarray, other: C
     change = np.log((np.maximum(np.where(known, reference, clip), 0) + dark) / level)
     telling = (known | (change > 0)).astype(np.float32)  # a clipped sample tells only if the other is too dark
     change = _spread(change * telling, layout) / (_spread(telling, layout) + 0.06)
-    change *= change**2 / (change**2 + 2 * (gain * clip + floor) / clip**2)  # leave out what noise explains
+    change = change * change**2 / (change**2 + 2 * (gain * clip + floor) / clip**2)  # leave out what noise explains
     np.copyto(warped, level * np.exp(change) - dark, where=~known & (warped < other.clip[:, None, None]))
 
 

@@ -10,6 +10,7 @@ from tilehdr.engine.executors import Capacity
 from tilehdr.engine.plan import CHUNK, Schedule
 from tilehdr.engine.read import is_copied, window_shape
 from tilehdr.errors import ResourceError
+from tilehdr.formats.isolation import HELPER_MEMORY
 from tilehdr.formats.outputs import output_memory
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.overview import overview_factor
@@ -82,6 +83,8 @@ class Demand:
 
         # A decoder holds the file, its own buffer and our copy.
         whole = max(0 if frame.windowed else 3 * self.frame(frame, self.plane_shape) for frame in self.frames)
+        if any(frame.reader == "LibRaw" and not frame.isolated for frame in self.frames):
+            whole += whole // 3 + HELPER_MEMORY  # LibRaw runs in a process of its own, which sends the frame over
         window = max(4 * self.frame(frame, window_shape(frame)) for frame in self.frames)
         block = pixels(BLOCK + 128)
         tile_pixels, region_pixels = pixels(tile + 2 * self.halo), pixels(region + 2 * self.halo)

@@ -53,7 +53,9 @@ def fuse_tile(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion: 
     """Return the light in `core`, float32 (plane, y, x), from the part of the stack that lies at `box`."""
     if fusion.method != "wpca":
         return fuse_paper(stack, box, core, bracket, fusion)
-    collapsed = temporal.collapse(stack, bracket)
+    collapsed, inside = temporal.collapse(stack, bracket), core.relative_to(box).slices
     if fusion.strength == 0:
-        return collapsed.light[(slice(None), *core.relative_to(box).slices)]
-    return spatial.denoise(collapsed, box, core, bracket, spatial.PRESETS[fusion.preset], fusion.strength)
+        return collapsed.light[(..., *inside)]
+    light = spatial.denoise(collapsed, box, core, bracket, spatial.PRESETS[fusion.preset], fusion.strength)
+    light[:, ~stack[(slice(None), -1, *inside)].any(axis=0)] = 0  # where no frame has data
+    return light
