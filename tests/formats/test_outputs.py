@@ -92,6 +92,8 @@ def test_a_streamed_jpeg_decodes_as_a_whole_one_does(tmp_path, portrait):
 
 @pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif", ".btf", ".exr"])
 def test_the_same_picture_gives_the_same_file_with_any_workers(tmp_path, portrait, suffix):
+    # An EXR of an undated picture is stamped with the time of writing.
+    portrait = replace(portrait, camera=replace(portrait.camera, tags={"DateTimeOriginal": "2024:05:01 12:00:00"}))
     lazy = replace(portrait, pixels=zarr.array(portrait.pixels, chunks=(300, 300)))
     write_output(portrait, tmp_path / f"a{suffix}", Look())
     write_output(lazy, tmp_path / f"b{suffix}", Look(), workers=3)

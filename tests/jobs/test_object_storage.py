@@ -1,18 +1,14 @@
 """Inputs, work and outputs on a real S3 server."""
 
-import logging
 import os
 import subprocess
 import sys
-import uuid
 
-import fsspec
 import numpy as np
 import pytest
-from moto.server import ThreadedMotoServer
 
 import tilehdr
-from tests.support.cluster import ROOT, SECRET, Processes, free_port, s3_environment, wait_until
+from tests.support.cluster import ROOT, SECRET, Processes, s3_environment, wait_until
 from tests.support.jobs import STAGES, STRIP, Bracket, at, command, command_json, light_in
 from tilehdr.formats.dng_reader import open_merged
 from tilehdr.store import faults
@@ -23,40 +19,10 @@ def bracket(tmp_path_factory):
     return Bracket(tmp_path_factory.mktemp("frames"), (66, 1100))
 
 
-class Bucket:
-    """A server on loopback, which can fail and come back with its content."""
-
-    def __init__(self, port):
-        self.port, self.url = port, f"s3://test-{uuid.uuid4().hex}"
-        self.start()
-        self.files = fsspec.filesystem("s3", use_listings_cache=False)
-        self.files.mkdir(self.url)
-
-    def start(self):
-        self.server = ThreadedMotoServer(ip_address="127.0.0.1", port=self.port, verbose=False)
-        self.server.start()
-
-    def stop(self):
-        self.server.stop()
-
-    def names(self):
-        return sorted(name.split("/", 1)[1] for name in self.files.find(self.url))
-
-
 @pytest.fixture
-def bucket(bracket, tmp_path, monkeypatch):
-    port = free_port()
-    for name, value in s3_environment("127.0.0.1", port, tmp_path).items():
-        monkeypatch.setenv(name, value)
-    monkeypatch.delenv("AWS_PROFILE", raising=False)
-    monkeypatch.setattr(logging.getLogger("werkzeug"), "disabled", True)
-    s3 = fsspec.get_filesystem_class("s3")
-    s3.clear_instance_cache()
-    bucket = Bucket(port)
+def bucket(bucket, bracket):
     bucket.files.put(bracket.paths, f"{bucket.url}/in/")
-    yield bucket
-    bucket.stop()
-    s3.clear_instance_cache()
+    return bucket
 
 
 def test_a_job_array_runs_wholly_on_s3_and_stores_no_secret(bracket, bucket):

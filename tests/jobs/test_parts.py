@@ -47,12 +47,13 @@ def test_parts_in_any_order_give_the_local_runs_pixels(bracket, work):
 
 def test_a_part_that_runs_twice_writes_the_same_bytes(work):
     from tilehdr.engine.pipeline import stages
+    from tilehdr.engine.stage import attempt
 
     for stage in stages(store := WorkStore(str(the_store(work))))[:-1]:
         run_stage(work, stage.name)
         files = [file for file in the_store(work).rglob("*") if file.is_file()]
         before = [file.read_bytes() for file in files]
-        stage.run(store, 0)
+        attempt(stage.run, store, 0)
         assert [file.read_bytes() for file in files] == before
 
 

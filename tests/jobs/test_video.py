@@ -11,7 +11,6 @@ import tifffile
 import zarr
 
 import tilehdr
-from tests.jobs.test_object_storage import bracket, bucket  # noqa: F401 (fixtures)
 from tests.support.clips import SHAPE, Clip, killed_command, labelled, light_in, usual_clip
 from tests.support.cluster import Processes
 from tests.support.jobs import LEVELS, Stop, at, command, command_json, stop, the_store
@@ -212,12 +211,12 @@ def test_a_cluster_gives_the_same(folder, tmp_path):
     assert count_frames(tmp_path / "out.mov") == 14
 
 
-def test_frames_work_and_outputs_in_object_storage(folder, bucket):  # noqa: F811
+def test_frames_work_and_outputs_in_object_storage(folder, bucket):
     bucket.files.put(str(folder), f"{bucket.url}/clip.v2", recursive=True)
     outputs = [f"{bucket.url}/out/{name}" for name in ("%d.jpg", "a.mp4", "a.zarr")]
     tilehdr.video(f"{bucket.url}/clip.v2", outputs, frames="1:3", work_dir=f"{bucket.url}/work")
     np.testing.assert_array_equal(light_in(outputs[2]), usual_clip().light[1:3])
-    written = [name for name in bucket.names() if not name.startswith(("in/", "clip", "out/a.zarr"))]
+    written = [name for name in bucket.names() if not name.startswith(("clip", "out/a.zarr"))]
     assert written == ["out/1.jpg", "out/2.jpg", "out/a.mp4"]
 
 

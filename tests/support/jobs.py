@@ -108,6 +108,8 @@ def _merge_until_signal(paths, output, stage, fraction, delay, name, settings):
     import signal
     import threading
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background jobs inherit it ignored.
+
     def send():
         os.kill(os.getpid(), getattr(signal, name))
 

@@ -1,0 +1,22 @@
+import logging
+
+import fsspec
+import pytest
+
+from tests.support.bucket import Bucket
+from tests.support.cluster import free_port, s3_environment
+
+
+@pytest.fixture
+def bucket(tmp_path, monkeypatch):
+    port = free_port()
+    for name, value in s3_environment("127.0.0.1", port, tmp_path).items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.delenv("AWS_PROFILE", raising=False)
+    monkeypatch.setattr(logging.getLogger("werkzeug"), "disabled", True)
+    s3 = fsspec.get_filesystem_class("s3")
+    s3.clear_instance_cache()
+    bucket = Bucket(port)
+    yield bucket
+    bucket.stop()
+    s3.clear_instance_cache()
