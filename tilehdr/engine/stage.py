@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+from tilehdr.engine.heap import sweep
 from tilehdr.engine.threads import one_thread
 from tilehdr.errors import ResourceError
 from tilehdr.store.faults import DamagedError, is_disk_full, patiently
@@ -34,6 +35,7 @@ class Outcome:
 
 def attempt(run: Part, store: WorkStore, index: int) -> Outcome:
     """Run one part, waiting out passing errors of storage."""
+    sweep()
     try:
         with one_thread():
             warnings = patiently(run, store, index)
