@@ -3,6 +3,8 @@
 One graph over a whole image would have a dozen tasks a tile, and hold more chunks the larger the image.
 """
 
+import threading
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from tilehdr.settings import PAPER, Settings
 from tilehdr.store.work import WorkStore
 
 HDR = "hdr"
+_ready = threading.Lock()  # taken for good by the first thread to get ready
 
 
 def fusion_of(settings: Settings) -> Fusion:
@@ -32,6 +35,15 @@ def fuse_part(store: WorkStore, part: int) -> None:
     hdr = store.create(HDR, layout.image_shape(plan.shape), layout.image_shape(chunks), np.float32)
     place = plan.in_image(region).relative_to(plan.in_image(plan.area))
     hdr[place.slices] = layout.join(light, place.shape)
+
+
+def get_ready(store: WorkStore) -> None:
+    """Load Dask's arrays and the kernels, once in a process, by fusing one empty pixel."""
+    if _ready.acquire(blocking=False):
+        import_module("dask.array")
+        bracket, pixel = bracket_of(store), Box(0, 0, 1, 1)
+        empty = np.zeros((len(bracket.responses), bracket.layout.planes + 1, 1, 1), np.uint16)
+        fuse_tile(empty, pixel, pixel, bracket, Fusion())
 
 
 def missing_parts(store: WorkStore) -> list[int]:

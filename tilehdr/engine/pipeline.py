@@ -13,7 +13,7 @@ def stages(store: WorkStore) -> list[Stage]:
     steps = [
         ("read", read.count_parts(plan), read.read_part, read.missing_parts),
         ("calibrate", 1, calibrate.calibrate_part, calibrate.missing_parts),
-        ("align", align.count_parts(plan), align.align_part, align.missing_parts),
+        ("align", align.count_parts(plan), align_part, align.missing_parts),
         ("fuse", len(plan.regions), fuse.fuse_part, fuse.missing_parts),
         ("export", len(plan.targets), export.export_part, export.missing_parts),
     ]
@@ -23,3 +23,10 @@ def stages(store: WorkStore) -> list[Stage]:
         for name, parts, run, missing in steps
         if parts
     ]
+
+
+def align_part(store: WorkStore, part: int) -> None:
+    """One thread loads what fusion needs while the others still align. Later, all of them would wait for it."""
+    align.align_part(store, part)
+    if Plan.of(store).settings.method == "wpca":
+        fuse.get_ready(store)
