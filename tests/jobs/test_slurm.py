@@ -1,14 +1,26 @@
 """The scripts in cluster/, on Debian's Slurm."""
 
 import os
+import socket
 import subprocess
 import sys
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
-from tests.support.cluster import PATH, ROOT, Processes, free_port, listening_hosts, wait_until
+from tests.support.cluster import PATH, ROOT, Processes, listening_hosts, wait_until
 from tests.support.jobs import Bracket, command, command_json, light_in
+
+
+def two_free_ports():
+    """The first of two in a row, below the range from which other tests' connections take theirs."""
+    for port in range(20000, 20100, 2):
+        with suppress(OSError), socket.socket() as first, socket.socket() as second:
+            first.bind(("127.0.0.1", port))
+            second.bind(("127.0.0.1", port + 1))
+            return port
+    raise AssertionError("no two free ports")
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +46,7 @@ def slurm(tmp_path_factory, program):
         return done.stdout
 
     with Processes(folder) as processes:
-        script = processes.start(ROOT / "cluster/start-slurm.sh", folder, free_port())
+        script = processes.start(ROOT / "cluster/start-slurm.sh", folder, two_free_ports())
         try:
             wait_until(lambda: "is ready" in processes.logs() or script.poll() is not None)
             if script.poll() == 3:

@@ -4,7 +4,6 @@ One graph over a whole image would have a dozen tasks a tile, and hold more chun
 """
 
 import threading
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -40,7 +39,8 @@ def fuse_part(store: WorkStore, part: int) -> None:
 def get_ready(store: WorkStore) -> None:
     """Load Dask's arrays and the kernels, once in a process, by fusing one empty pixel."""
     if _ready.acquire(blocking=False):
-        import_module("dask.array")
+        import dask.array  # noqa: F401
+
         bracket, pixel = bracket_of(store), Box(0, 0, 1, 1)
         empty = np.zeros((len(bracket.responses), bracket.layout.planes + 1, 1, 1), np.uint16)
         fuse_tile(empty, pixel, pixel, bracket, Fusion())
