@@ -21,8 +21,8 @@ import tilehdr
 from tilehdr.box import Box
 from tilehdr.engine.fuse import HDR
 from tilehdr.engine.plan import Plan
-from tilehdr.formats import inputs
 from tilehdr.formats.quantities import parse_size
+from tilehdr.readers import inputs
 from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.shoot import Shoot
 from tilehdr.store.folder import find_store

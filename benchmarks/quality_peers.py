@@ -13,8 +13,8 @@ import cv2
 import numpy as np
 
 import tilehdr
-from tilehdr.formats.dng_reader import open_merged
 from tilehdr.fuse.channels import YUVW
+from tilehdr.readers.dng import open_merged
 from tilehdr.simulate.shoot import Shoot
 
 

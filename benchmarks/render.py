@@ -25,8 +25,6 @@ from tilehdr.box import Box
 from tilehdr.develop.demosaic import demosaic, site_masks
 from tilehdr.develop.look import Look
 from tilehdr.engine.threads import one_thread
-from tilehdr.formats.dng_writer import write_dng
-from tilehdr.formats.outputs import output_memory, write_output
 from tilehdr.formats.windows import Windows, tiled
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.layout import Layout
@@ -35,6 +33,8 @@ from tilehdr.simulate.camera import CAMERA_FROM_SRGB, CAMERA_FROM_XYZ, NEUTRAL
 from tilehdr.simulate.landscape import landscape
 from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.stage import load_scene
+from tilehdr.writers.dng import write_dng
+from tilehdr.writers.outputs import output_memory, write_output
 
 BAYER = Layout("RGGB")
 CAMERA = Camera("tilehdr", "Simulator", tuple(map(tuple, CAMERA_FROM_XYZ.tolist())), tuple(NEUTRAL.tolist()))

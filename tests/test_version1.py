@@ -12,7 +12,7 @@ import pytest
 from tests.support.jobs import STAGES, Bracket, command, command_json, light_in, the_store
 from tilehdr.engine.calibrate import bracket_of
 from tilehdr.engine.export import radiance_of
-from tilehdr.formats.dng_reader import open_merged
+from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.stabiliser import decode
 from tilehdr.store.folder import find_store
 

@@ -9,10 +9,10 @@ from tilehdr.api import Location
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.engine.observer import Callback, Progress
 from tilehdr.errors import InputError
-from tilehdr.formats.zarr_result import to_xarray
 from tilehdr.jobs import video as job
 from tilehdr.jobs.video_frames import stream_frames
 from tilehdr.settings import Settings
+from tilehdr.writers.zarr_result import to_xarray
 
 if TYPE_CHECKING:
     import xarray

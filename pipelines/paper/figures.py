@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import tilehdr
-from tilehdr.formats.dng_reader import open_merged
+from tilehdr.readers.dng import open_merged
 from tilehdr.simulate.files import write_dngs
 from tilehdr.simulate.sheet import arrange, captioned, develop_alike, lone_frame, magnified, save_sheet
 from tilehdr.simulate.shoot import Shoot

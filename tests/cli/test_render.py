@@ -5,7 +5,7 @@ import pytest
 from tests.support.jobs import command, command_json
 from tests.support.results import CHART, chart_scene, patches, result_of, srgb_light
 from tilehdr.develop.look import Look
-from tilehdr.formats.outputs import write_output
+from tilehdr.writers.outputs import write_output
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import rawpy
 from tests.support.results import CHART, LAYOUTS, chart_scene, grey_scene, linear, patches, result_of
 from tilehdr.develop.bayer import interpolate_bayer
 from tilehdr.develop.demosaic import demosaic
-from tilehdr.formats.dng_writer import write_dng
 from tilehdr.sensor.layout import BAYER_PATTERNS
+from tilehdr.writers.dng import write_dng
 
 
 def plain_bayer(mosaic, pattern):

@@ -11,8 +11,8 @@ import tifffile
 
 from tests.support.cards import run, write_bracket
 from tests.support.raw_files import write_camera_raw
-from tilehdr.formats.dng_reader import open_merged
-from tilehdr.formats.isolation import stop_helpers
+from tilehdr.readers.dng import open_merged
+from tilehdr.readers.isolation import stop_helpers
 from tilehdr.simulate.shoot import Shoot
 
 TIMES = (0.004, 0.001, 0.016)
@@ -101,7 +101,7 @@ def test_a_decoder_that_crashes_takes_only_its_bracket(tmp_path, light, monkeypa
     (tmp_path / ".site").mkdir()
     (tmp_path / ".site/sitecustomize.py").write_text(
         "import ctypes\n"
-        "from tilehdr.formats import libraw\n"
+        "from tilehdr.readers import libraw\n"
         "decode = libraw.decode\n"
         "libraw.decode = lambda frame: ctypes.string_at(0) if 'IMG_0005' in frame.source else decode(frame)\n"
     )

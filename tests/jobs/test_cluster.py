@@ -86,7 +86,7 @@ def test_whole_frames_are_decoded_on_the_workers(cluster, bracket, tmp_path, mon
     expected, paths = bracket.light, [tmp_path / f"{index}.tif" for index in range(3)]
     for path, raw in zip(paths, bracket.shoot.raws(), strict=True):
         tifffile.imwrite(path, raw, compression="zlib")
-    monkeypatch.delattr("tilehdr.formats.inputs.decode")
+    monkeypatch.delattr("tilehdr.readers.inputs.decode")
     light = merged(paths, exposures=bracket.shoot.seconds, **LEVELS, client=cluster.client, work_dir=tmp_path)
     np.testing.assert_allclose(light, expected, rtol=1e-4, atol=1e-7)
 

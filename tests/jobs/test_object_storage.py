@@ -10,7 +10,7 @@ import pytest
 import tilehdr
 from tests.support.cluster import ROOT, SECRET, Processes, s3_environment, wait_until
 from tests.support.jobs import STAGES, STRIP, Bracket, at, command, command_json, light_in
-from tilehdr.formats.dng_reader import open_merged
+from tilehdr.readers.dng import open_merged
 from tilehdr.store import faults
 
 

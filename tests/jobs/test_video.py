@@ -15,8 +15,8 @@ from tests.support.clips import SHAPE, Clip, killed_command, labelled, light_in,
 from tests.support.cluster import Processes
 from tests.support.jobs import LEVELS, Stop, at, command, command_json, stop, the_store
 from tilehdr.clip.footage import Files
-from tilehdr.formats.dng_reader import open_merged
 from tilehdr.jobs import video_planning
+from tilehdr.readers.dng import open_merged
 
 FLAGS = ("--pattern", "RGGB", "--black", 512, "--white", 16383)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tests.support.cards import run
 from tests.support.raw_files import write_raw
-from tilehdr.formats.dng_reader import open_merged
+from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.layout import Layout
 from tilehdr.simulate.camera import NEUTRAL, Sensor
 from tilehdr.simulate.shoot import Shoot

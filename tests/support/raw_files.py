@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 import tifffile
 
-from tilehdr.formats.inputs import decode, describe
+from tilehdr.readers.inputs import decode, describe
 from tilehdr.simulate.camera import CAMERA_FROM_XYZ, NEUTRAL
 
 BLACK, WHITE = 512, 16383

@@ -12,11 +12,11 @@ import numpy as np
 from tilehdr.clip.memo import Memo
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.errors import InputError
-from tilehdr.formats import inputs
-from tilehdr.formats.arrays import array_windows, describe_array
-from tilehdr.formats.frame_list import Entry
 from tilehdr.formats.quantities import Exposure, parse_exposure
 from tilehdr.formats.sources import is_url, is_zarr, reading
+from tilehdr.readers import inputs
+from tilehdr.readers.arrays import array_windows, describe_array
+from tilehdr.readers.frame_list import Entry
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.settings import FRAMES
 
@@ -82,7 +82,7 @@ class Stack:
     def open(cls, source: str, settings: VideoSettings) -> "Stack":
         import zarr
 
-        from tilehdr.formats.zarr_reader import the_array
+        from tilehdr.readers.zarr_frames import the_array
 
         with reading(source):
             root = zarr.open(source if is_url(source) else Path(source), mode="r")

@@ -6,10 +6,10 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from tilehdr.errors import InputError
-from tilehdr.formats import inputs
-from tilehdr.formats.frame_list import Entry
-from tilehdr.formats.recognise import recognise
 from tilehdr.formats.sources import base_name, is_url, is_zarr, join, natural_order, open_source, reading
+from tilehdr.readers import inputs
+from tilehdr.readers.frame_list import Entry
+from tilehdr.readers.recognise import recognise
 from tilehdr.sensor.frame import Warn
 from tilehdr.store.places import children, settle
 

@@ -10,7 +10,7 @@ from tilehdr.clip.settings import VideoSettings
 from tilehdr.clip.targets import Targets
 from tilehdr.develop.balance import Neutral
 from tilehdr.engine.calibrate import clip_light
-from tilehdr.formats.frame_list import Entry
+from tilehdr.readers.frame_list import Entry
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.store.work import WorkStore

@@ -7,12 +7,12 @@ from pathlib import PurePosixPath
 
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.errors import InputError
-from tilehdr.formats import movie
-from tilehdr.formats.destination import check_destination
-from tilehdr.formats.outputs import ZARR, check_output, format_of
 from tilehdr.formats.sources import base_name, exists, join, parent
 from tilehdr.sensor.layout import Layout
 from tilehdr.store.places import children, overlaps
+from tilehdr.writers import movie
+from tilehdr.writers.destination import check_destination
+from tilehdr.writers.outputs import ZARR, check_output, format_of
 
 _NUMBER = re.compile(r"%(0\d{1,2})?d")
 

@@ -10,12 +10,12 @@ from tilehdr.engine.executors import Capacity
 from tilehdr.engine.plan import CHUNK, Schedule
 from tilehdr.engine.read import is_copied, window_shape
 from tilehdr.errors import ResourceError
-from tilehdr.formats.isolation import HELPER_MEMORY
-from tilehdr.formats.outputs import output_memory
+from tilehdr.readers.isolation import HELPER_MEMORY
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.settings import Settings
 from tilehdr.words import size_text
+from tilehdr.writers.outputs import output_memory
 
 MB = 10**6
 # Python with NumPy, Numba, OpenCV, Dask and zarr loaded, and room to compile the kernels.

@@ -8,12 +8,12 @@ from tilehdr.engine.fuse import HDR
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.stage import part_progress
 from tilehdr.errors import InputError
-from tilehdr.formats.outputs import write_output
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import Settings
 from tilehdr.store.faults import DamagedError, causes
 from tilehdr.store.places import stamp
 from tilehdr.store.work import WorkStore
+from tilehdr.writers.outputs import write_output
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.engine.grid import Grid, covered
 from tilehdr.engine.plan import CHUNK, Plan
-from tilehdr.formats import inputs
+from tilehdr.readers import inputs
 from tilehdr.sensor.frame import Frame
 from tilehdr.store.work import WorkStore
 

@@ -13,9 +13,9 @@ from tilehdr.engine.calibrate import Survey, bracket_of, clip_light
 from tilehdr.engine.plan import CHUNK, Plan
 from tilehdr.engine.read import open_images, read_overviews
 from tilehdr.engine.runner import Timing
-from tilehdr.formats.report import Report, write_report
 from tilehdr.formats.windows import Windows, per_pixel, shifted
 from tilehdr.fuse.temporal import contributions
+from tilehdr.report.page import Report, write_report
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.sensor.response import Response

@@ -1,1 +1,1 @@
-"""One module for each file format read or written."""
+"""What readers and writers share: opening files, TIFF and DNG tags, and text as people type it."""

@@ -16,19 +16,20 @@ from tilehdr.engine.observer import Observer
 from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Stage
 from tilehdr.errors import InputError, TilehdrError
-from tilehdr.formats import inputs, sources
-from tilehdr.formats.isolation import HELPER_MEMORY, stop_helpers
-from tilehdr.formats.outputs import format_of, write_output
+from tilehdr.formats import sources
 from tilehdr.jobs.card import Card
 from tilehdr.jobs.conduct import open_executor, working
 from tilehdr.jobs.planning import check_plan, make_plan
 from tilehdr.jobs.series import Match, find_series, match_of, matched
+from tilehdr.readers import inputs
+from tilehdr.readers.isolation import HELPER_MEMORY, stop_helpers
 from tilehdr.settings import FRAMES, Settings
 from tilehdr.store.faults import patiently
 from tilehdr.store.folder import store_location
 from tilehdr.store.places import refuse_credentials, settle, stamp
 from tilehdr.store.work import WorkStore, release
 from tilehdr.words import counted, size_text, time_text
+from tilehdr.writers.outputs import format_of, write_output
 
 JOB = "batch"
 

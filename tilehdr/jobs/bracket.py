@@ -14,11 +14,11 @@ from tilehdr.engine.pipeline import stages
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.runner import run_stages
 from tilehdr.errors import InputError
-from tilehdr.formats import inputs
 from tilehdr.formats.sources import is_url
 from tilehdr.jobs.conduct import open_executor, working
 from tilehdr.jobs.planning import check_plan, describe_plan, make_plan
 from tilehdr.jobs.result import Result, result_of
+from tilehdr.readers import inputs
 from tilehdr.sensor.frame import Frame
 from tilehdr.settings import FRAMES, Settings
 from tilehdr.store.faults import is_passing, patiently
@@ -108,7 +108,7 @@ def describe(source: Any, settings: Settings, observer: Observer) -> tuple[list[
     if not hasattr(source, "shape"):
         source = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
     if not isinstance(source, list) or not all(isinstance(name, str | os.PathLike) for name in source):
-        from tilehdr.formats.arrays import array_windows, describe_array
+        from tilehdr.readers.arrays import array_windows, describe_array
 
         frames = describe_array(source, **hints, warn=observer.warn)
         return frames, array_windows(source, frames)

@@ -9,10 +9,11 @@ from pathlib import Path
 
 from tilehdr.engine.observer import Observer
 from tilehdr.errors import InputError
-from tilehdr.formats import inputs, sources
-from tilehdr.formats.isolation import isolated
-from tilehdr.formats.recognise import NotAFrame
+from tilehdr.formats import sources
 from tilehdr.jobs.grouping import Moment, find_brackets
+from tilehdr.readers import inputs
+from tilehdr.readers.isolation import isolated
+from tilehdr.readers.recognise import NotAFrame
 from tilehdr.sensor.frame import Frame
 from tilehdr.store.faults import patiently
 

@@ -13,8 +13,6 @@ from tilehdr.engine.fuse import fusion_of
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.plan import Plan, area_to_merge, fingerprint
 from tilehdr.errors import InputError, ResourceError
-from tilehdr.formats.destination import check_destination
-from tilehdr.formats.outputs import check_output
 from tilehdr.formats.sources import exists, is_url, parent
 from tilehdr.fuse.fusion import halo
 from tilehdr.jobs.conduct import refuse_clashes
@@ -25,6 +23,8 @@ from tilehdr.store.folder import free_space, store_location, stores_in, used_spa
 from tilehdr.store.places import refuse_credentials, settle, stamp
 from tilehdr.store.work import Label, WorkStore
 from tilehdr.words import counted, size_text, time_text
+from tilehdr.writers.destination import check_destination
+from tilehdr.writers.outputs import check_output
 
 
 def make_plan(

@@ -9,14 +9,14 @@ from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.threads import one_thread
 from tilehdr.errors import InputError, ResourceError
-from tilehdr.formats.dng_reader import open_merged
-from tilehdr.formats.outputs import check_output, output_memory, write_output
 from tilehdr.formats.sources import exists, is_zarr, open_source
 from tilehdr.jobs.conduct import refuse_clashes
+from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import Settings
 from tilehdr.store.places import settle
 from tilehdr.words import size_text
+from tilehdr.writers.outputs import check_output, output_memory, write_output
 
 _PROCESS_BYTES = 200 * 2**20  # Python and the libraries, before any pixels
 
@@ -41,7 +41,7 @@ def render(source: str, outputs: Sequence[str], settings: Settings, observer: Ob
 
 def _open(source: str) -> Radiance:
     if is_zarr(source):
-        from tilehdr.formats.zarr_result import open_result
+        from tilehdr.writers.zarr_result import open_result
 
         return open_result(source)
     with open_source(source) as file:

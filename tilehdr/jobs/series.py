@@ -10,9 +10,9 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.develop.balance import Neutral, choose_neutral
 from tilehdr.errors import InputError
-from tilehdr.formats import inputs
 from tilehdr.formats.windows import Windows, per_pixel
 from tilehdr.jobs.card import Shot, camera_of, stated_exposure
+from tilehdr.readers import inputs
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import Settings

@@ -17,17 +17,17 @@ from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Part, Stage
-from tilehdr.formats import movie, zarr_clip
-from tilehdr.formats.destination import staged
-from tilehdr.formats.isolation import stop_helpers
 from tilehdr.formats.sources import exists, is_url, join, parent
 from tilehdr.jobs.conduct import open_executor, working
 from tilehdr.jobs.planning import point_out_older_work
 from tilehdr.jobs.video_frames import RUNS, Run, RunWriter, movie_key, run_part
 from tilehdr.jobs.video_planning import describe_plan, plan_clip
+from tilehdr.readers.isolation import stop_helpers
 from tilehdr.store.faults import DamagedError
 from tilehdr.store.places import children
 from tilehdr.store.work import Label, WorkStore
+from tilehdr.writers import movie, zarr_clip
+from tilehdr.writers.destination import staged
 
 JOB = "video"
 

@@ -29,14 +29,14 @@ from tilehdr.engine.plan import Plan
 from tilehdr.engine.stage import part_progress
 from tilehdr.engine.threads import one_thread
 from tilehdr.errors import InputError
-from tilehdr.formats import movie
-from tilehdr.formats.outputs import DNG, format_of, is_tone_mapped, write_output
 from tilehdr.jobs.bracket import merge_in_memory
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.frame import Warn
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.store.work import ARRAYS, WorkStore
+from tilehdr.writers import movie
+from tilehdr.writers.outputs import DNG, format_of, is_tone_mapped, write_output
 
 RUNS = "runs"
 
@@ -148,7 +148,7 @@ class RunWriter:
             path = numbered(pattern, number)
             write_output(own, path, look, warn=self._warn_once(number), neutral=plan.neutral, tone=tone)
         for path in plan.targets.zarrs:
-            from tilehdr.formats.zarr_clip import open_frames
+            from tilehdr.writers.zarr_clip import open_frames
 
             open_frames(path)[number - plan.numbers.start] = radiance.pixels
         return [movie.develop_still(radiance, codec, look, plan.neutral, tone) for codec in self._codecs]

@@ -23,12 +23,12 @@ from tilehdr.engine.fuse import fusion_of
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.plan import area_to_merge
 from tilehdr.errors import InputError, ResourceError
-from tilehdr.formats.frame_list import Entry
 from tilehdr.fuse.fusion import halo
 from tilehdr.jobs.conduct import refuse_clashes
 from tilehdr.jobs.planning import work_folder
 from tilehdr.jobs.video_frames import open_reel
 from tilehdr.plain import to_plain
+from tilehdr.readers.frame_list import Entry
 from tilehdr.settings import RUNNING
 from tilehdr.store.faults import patiently
 from tilehdr.store.folder import store_location

@@ -12,9 +12,9 @@ from tilehdr.box import Box
 from tilehdr.develop.colour import encode
 from tilehdr.develop.look import Look
 from tilehdr.develop.picture import DisplayPicture
-from tilehdr.formats.destination import staged
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.simulate.shoot import Shoot
+from tilehdr.writers.destination import staged
 
 GAP = 6
 

@@ -1,0 +1,79 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from tests.support.browser import opened, screenshot
+from tests.support.results import X_TRANS, result_of, rough_scene
+from tilehdr.develop.look import Look
+from tilehdr.report.page import Report, write_report
+from tilehdr.sensor.calibration import Calibration, Evidence
+from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.noise_curve import NoisePoint
+from tilehdr.sensor.response import Response
+
+MARKUP = "\"'><img src=x onerror=alert(1)> $title &amp;"
+
+
+def report_of(shape, colours="RGGB", text="Snap 1", **camera):
+    """Two frames, of which the second is 0.1 stops brighter than it says, and has a subject low on the right."""
+    result = result_of(rough_scene(*shape), colours, model=text, **camera)
+    planes = result.layout.planes
+    response = Response(1, 16000, (0,) * planes, (16000,) * planes, (2.0,) * planes, (9.0,) * planes)
+    samples = {colours[0]: [NoisePoint(level, 2 * level + 9, 0.1) for level in (-1, 10, 100, 1000)]}
+    evidence = Evidence(text, 1, (0,), (16000,), "frames", samples)
+    frame = Frame(f"card/{text}.dng", shape, result.layout, "dng", False, seconds=1 / 250, iso=100, f_number=8)
+    motion = np.zeros((2, 20, 30), np.float32)
+    motion[1] = np.arange(30) / 3
+    motion[1, 15:, 25:] = 40
+    return Report(
+        result=result,
+        before=replace(result, pixels=result.pixels / 4),
+        frames=[frame, replace(frame, seconds=1 / 30)],
+        calibration=Calibration(
+            [response, replace(response, exposure=2**3.1)],
+            [evidence, replace(evidence, stated_exposure=8, exposure_source="measured")],
+            result.layout,
+            cell_pixels=1,
+            least_variance=0.1,
+        ),
+        reference=0,
+        motion=motion,
+        shares=np.stack([np.full((20, 30), 0.25), np.full((20, 30), 0.75)]),
+        aligned=[True, True],
+        warnings=[f"{text} is clipped"],
+        settings={"preset": text, "crop": None},
+        seconds={"align": 1.25, "fuse": 2.0},
+    )
+
+
+def test_the_page_in_a_browser(tmp_path, program):
+    write_report(report_of((500, 700), text=MARKUP, tags={"Artist": MARKUP}), tmp_path / "report.html", Look())
+    assert [each.name for each in tmp_path.iterdir()] == ["report.html"]
+    with opened(program("chromium"), tmp_path / "report.html") as page:
+        assert page.title() == f"{MARKUP}.dng · tilehdr"
+        assert page.inner_text("#warnings") == f"{MARKUP} is clipped"
+        assert page.inner_text("body").count(MARKUP) == 10
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth && image.src.startsWith('data:'))")
+
+        row = page.locator("#frames tbody tr").nth(1).locator("td").all_inner_texts()
+        assert row[2:] == ["1/30 s", "100", "f/8", "+3.00", "+3.10", "measured", "16000", "75%", ""]
+        assert [page.locator(f"#{part} img").count() for part in ("crops", "shares", "motion")] == [8, 2, 1]
+        assert "Most motion, at 124, 116" in page.inner_text("#crops")
+        assert page.locator("#crops img").first.bounding_box()["width"] == 576
+        assert page.locator("#noise circle").count() == 5
+        assert "total\t3.2" in page.inner_text("#settings")
+
+        slider = page.locator("#whole .slider")
+        slider.click(position={"x": 2, "y": 100})
+        result = screenshot(slider).mean()
+        slider.click(position={"x": 697, "y": 100})
+        assert screenshot(slider).mean() < 0.85 * result
+
+
+@pytest.mark.parametrize(("colours", "shape"), [("Y", (3, 200)), ("RGB", (40, 30)), (X_TRANS, (61, 77))])
+def test_any_layout_size_and_orientation(tmp_path, colours, shape):
+    report = report_of(shape, colours, text="caf\udce9", orientation=8)
+    write_report(replace(report, warnings=[], aligned=[True, False]), tmp_path / "a.html", Look(tone="gamma"))
+    page = (tmp_path / "a.html").read_text("utf-8")
+    assert "not aligned" in page and "No frame was moved" in page and 'id="warnings"' not in page

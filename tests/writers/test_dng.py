@@ -1,0 +1,185 @@
+import base64
+import json
+import struct
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import rawpy
+import tifffile
+
+from tests.support.raw_files import gain_map, noise, opcode_list, read, warp, write_camera_raw, write_raw
+from tilehdr.box import Box
+from tilehdr.errors import InputError
+from tilehdr.formats import dng_tags, opcodes
+from tilehdr.readers.dng import open_merged
+from tilehdr.sensor.frame import Camera
+from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.radiance import Radiance
+from tilehdr.simulate.camera import CAMERA_FROM_SRGB, CAMERA_FROM_XYZ, NEUTRAL, X_TRANS
+from tilehdr.writers.dng import write_dng
+
+CAMERA = Camera("Acme", "Snap 1", tuple(map(tuple, CAMERA_FROM_XYZ)), tuple(NEUTRAL))
+# Linear sRGB: grey, red, green; blue, yellow, dark grey.
+CHART = np.array([[(18, 18, 18), (30, 6, 5), (7, 25, 6)], [(5, 8, 30), (35, 30, 6), (5, 5, 5)]]) / 100
+PREVIEW = np.full((200, 300, 3), (200, 100, 50), np.uint8)
+BITS = ["32", "16", "int16"]
+
+
+def radiance_of(pixels, colours="RGGB", camera=CAMERA, **more):
+    layout = Layout(colours)
+    plain = Radiance(np.float32(pixels), layout, camera, (1.0,) * layout.planes, 8.0, 1 / 250, 100, 5.6)
+    return replace(plain, **more)
+
+
+def chart(colours="RGGB", side=96):
+    """Three stops below its reference frame, as a bracket's result is."""
+    rgb = np.kron(CHART @ CAMERA_FROM_SRGB.T / 8, np.ones((side, side, 1)))
+    layout = Layout(colours)
+    planes = [rgb[:: layout.period, :: layout.period, "RGB".index(colour)] for colour in colours]
+    return radiance_of(layout.join(np.stack(planes)), colours)
+
+
+def patches(picture):
+    height, width = picture.shape[:2]
+    centres = [(height * (2 * row + 1) // 4, width * (2 * column + 1) // 6) for row in (0, 1) for column in (0, 1, 2)]
+    return np.reshape([picture[y - 8 : y + 8, x - 8 : x + 8, :3].mean(axis=(0, 1)) for y, x in centres], (2, 3, 3))
+
+
+def linear(srgb):
+    return np.where(srgb < 0.04045, srgb / 12.92, ((srgb + 0.055) / 1.055) ** 2.4)
+
+
+def run(*command, **options):
+    return subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True, **options).stdout
+
+
+@pytest.mark.parametrize("colours", ["GBRG", X_TRANS.colours, "GMYC", "RGB", "Y"])
+@pytest.mark.parametrize(("bits", "rtol", "atol"), [("32", 2e-7, 0), ("16", 5e-4, 0), ("int16", 0, 8e-6)])
+def test_what_is_written_reads_back(tmp_path, colours, bits, rtol, atol):
+    shape = Layout(colours).image_shape((531, 45))
+    light = np.geomspace(2**-20, 0.99, np.prod(shape)).reshape(shape)
+    channels = {"GMYC": "GMCY", "Y": "Y"}.get(colours, "RGB")
+    written = radiance_of(light, colours, Camera(channels=channels, orientation=6, pixel_aspect=1.5), wrap=True)
+    done = []
+    write_dng(written, tmp_path / "a.dng", bits=bits, workers=2, progress=done.append)
+    back = open_merged(tmp_path / "a.dng")
+    np.testing.assert_allclose(back.pixels[:, :], light, rtol=rtol, atol=atol)
+    np.testing.assert_array_equal(back.pixels[101:300, 7:20], back.pixels[:, :][101:300, 7:20])
+    assert replace(back, pixels=None, camera=None) == replace(written, pixels=None, camera=None)
+    assert (back.camera.channels, back.camera.orientation, back.camera.pixel_aspect) == (channels, 6, 1.5)
+    assert done == sorted(done) and done[-1] == 1
+
+
+def test_clipped_light_is_white_and_noise_below_black_stays(tmp_path):
+    light = np.tile([0.9, 0.9, np.inf, np.nan, -0.001, 7], (32, 6))
+    write_dng(radiance_of(light, clip=(0.9, 0.95, 0.9, 0.95)), tmp_path / "a.dng")
+    np.testing.assert_allclose(open_merged(tmp_path / "a.dng").pixels[:1, :6], [[1, 0.9, 1, 0, -0.001, 1]], rtol=1e-6)
+
+
+def test_a_newer_format_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(dng_tags, "RESULT_VERSION", 99)
+    write_dng(chart(), tmp_path / "a.dng")
+    with pytest.raises(InputError, match="newer tilehdr"):
+        open_merged(tmp_path / "a.dng")
+
+
+@pytest.mark.parametrize("bits", BITS)
+@pytest.mark.parametrize("colours", ["GRBG", X_TRANS.colours, "RGB"])
+def test_libraw_shows_the_chart_and_the_preview(tmp_path, bits, colours):
+    write_dng(chart(colours, 270), tmp_path / "a.dng", bits=bits, preview=PREVIEW)  # its X-Trans demosaic needs 512
+    with rawpy.imread(str(tmp_path / "a.dng")) as raw:
+        assert raw.extract_thumb().format == rawpy.ThumbFormat.JPEG
+        picture = raw.postprocess(gamma=(1, 1), no_auto_bright=True, use_camera_wb=True, output_bps=16)
+    np.testing.assert_allclose(patches(picture) / 65535 * 8, CHART, atol=0.004)
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.dng", key=0), PREVIEW[:100, :150])
+
+
+@pytest.mark.parametrize("bits", BITS)
+def test_darktable_shows_the_chart(tmp_path, program, bits):
+    write_dng(chart(), tmp_path / "a.dng", bits=bits, preview=PREVIEW)
+
+    def develop(name, workflow):
+        settings = "--configdir", tmp_path, "--cachedir", tmp_path, "--library", ":memory:", "--disable-opencl"
+        settings += "--conf", f"plugins/darkroom/workflow={workflow}", "--conf", "write_sidecar_files=never"
+        run(program("darktable-cli"), tmp_path / "a.dng", tmp_path / name, "--core", *settings)
+        picture = tifffile.imread(tmp_path / name)
+        return linear(patches(picture) / np.iinfo(picture.dtype).max)
+
+    np.testing.assert_allclose(develop("plain.tif", "none") * 8, CHART, atol=0.02)
+    if bits == "32":  # with its usual settings, grey opens near 18 %, not three stops below
+        assert 0.14 < develop("usual.tif", "scene-referred")[0, 0, 1] < 0.4
+
+
+@pytest.mark.parametrize("bits", BITS)
+def test_rawtherapee_shows_the_chart_at_its_brightness(tmp_path, program, bits):
+    write_dng(chart(), tmp_path / "a.dng", bits=bits, preview=PREVIEW)
+    home = {"RT_SETTINGS": str(tmp_path), "RT_CACHE": str(tmp_path), "HOME": str(tmp_path)}
+    run(program("rawtherapee-cli"), "-q", "-o", tmp_path / "a.tif", "-t", "-b16", "-c", tmp_path / "a.dng", env=home)
+    gain = 8 if bits == "int16" else 1  # it applies the baseline exposure only to floats
+    np.testing.assert_allclose(gain * linear(patches(tifffile.imread(tmp_path / "a.tif")) / 65535), CHART, atol=0.005)
+
+
+def test_exiftool_finds_no_fault(tmp_path, program):
+    tags = {"Artist": "Zoë", "GPSLatitudeRef": "N", "GPSLatitude": [1, 2, 3.5], "LensModel": "50mm"}
+    for bits in BITS:
+        write_dng(
+            replace(chart(), camera=replace(CAMERA, tags=tags)), tmp_path / f"{bits}.dng", bits=bits, preview=PREVIEW
+        )
+    write_dng(chart("RGB"), tmp_path / "linear.dng", preview=PREVIEW)
+    write_dng(chart(), tmp_path / "bare.dng")
+    verdicts = json.loads(run(program("exiftool"), "-j", "-validate", "-warning", tmp_path))
+    assert [verdict.get("Warning", verdict["Validate"]) for verdict in verdicts] == ["OK"] * 5
+
+
+@pytest.mark.parametrize("write", [write_raw, write_camera_raw])
+def test_camera_lens_date_place_and_author_are_carried_over(tmp_path, program, write):
+    source = write(tmp_path / ("in.dng" if write is write_raw else "in.tif"), noise((64, 96)) // 4)
+    stated = {"LensModel": "AF 50mm", "FocalLength": 50, "Artist": "Zoë 写真", "Copyright": "CC0", "GPSAltitude": 12.5}
+    stated |= {"DateTimeOriginal": "2020:01:02 03:04:05", "GPSLatitude": 48.25, "GPSLatitudeRef": "S"}
+    run(program("exiftool"), "-n", *(f"-EXIF:{name}={value}" for name, value in stated.items()), source)
+    camera = read(source)[1].camera
+    write_dng(replace(chart(), camera=camera), tmp_path / "out.dng", preview=PREVIEW)
+    (found,) = json.loads(run(program("exiftool"), "-j", "-n", "-EXIF:all", tmp_path / "out.dng"))
+    assert {name: found.get(name) for name in stated} == stated
+    assert (found["Model"], found["ExposureTime"], found["BaselineExposure"]) == (camera.model, 1 / 250, 3)
+
+
+def test_a_real_maker_note_is_carried_over(tmp_path, program, shared):
+    source = shared / "data/raw/rawtran_IMG_5952.CR2"
+    write_dng(replace(chart(), camera=read(source)[1].camera), tmp_path / "out.dng")
+    wanted = "-s3", "-Canon:LensType", "-Canon:CanonFirmwareVersion", "-Canon:WB_RGGBLevelsAsShot"
+    found = run(program("exiftool"), *wanted, tmp_path / "out.dng")
+    assert found == run(program("exiftool"), *wanted, source)
+    assert "Firmware" in found
+
+
+def test_corrections_move_with_the_crop_and_bad_pixel_lists_go(tmp_path):
+    shape, crop = (80, 120), Box(3, 10, 71, 100)
+    bad_pixels = 4, struct.pack(">2I", 0, 0)
+    lens = warp((1, 0.1, -0.02, 0.01, 0.003, 0), (0.45, 0.55))
+    lists = {"OpcodeList1": opcode_list(bad_pixels), "OpcodeList3": opcode_list(lens)}
+    lists["OpcodeList2"] = opcode_list(bad_pixels, gain_map(0, 1, shape, [[1, 2], [3, 4]]))
+    source = write_raw(tmp_path / "in.dng", noise(shape), DefaultCropOrigin=(10, 3), DefaultCropSize=(90, 68), **lists)
+    write_dng(radiance_of(np.zeros(crop.shape), "GBRG", read(source)[1].camera), tmp_path / "out.dng")
+    with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
+        tags = {tag.name: tag.value for tag in tiff.pages.first.tags}
+    assert not {"OpcodeList1", "ActiveArea", "DefaultCropOrigin", "DefaultCropSize"} & set(tags)
+
+    (shading,) = opcodes.parse(tags["OpcodeList2"])
+    *area, _, _, _, _, _, _, step_y, step_x, origin_y, origin_x = struct.unpack_from(">10I4d", shading.parameters)
+    assert area == [1, 1, 68, 90]
+    assert np.multiply((origin_y, origin_x, step_y, step_x), crop.shape * 2) == pytest.approx((-3, -10, 80, 120))
+
+    def displacement(parameters, box, x, y):
+        *k, across, down = struct.unpack(">8d", parameters[4:])
+        centre = np.array([box.left + across * box.shape[1], box.top + down * box.shape[0]])
+        unit = max(np.hypot(*(centre - (x, y))) for x in (box.left, box.right) for y in (box.top, box.bottom))
+        dx, dy = ((x, y) - centre) / unit
+        radial = np.polyval(k[3::-1], dx**2 + dy**2) - 1
+        return unit * (dx * radial + 2 * k[4] * dx * dy), unit * (dy * radial + k[4] * (dx**2 + 3 * dy**2))
+
+    (moved,) = opcodes.parse(tags["OpcodeList3"])
+    assert displacement(moved.parameters, crop, 95, 5) == pytest.approx(displacement(lens[1], Box.of(shape), 95, 5))
+    assert base64.b64decode(open_merged(tmp_path / "out.dng").camera.tags["OpcodeList3"]) == tags["OpcodeList3"]

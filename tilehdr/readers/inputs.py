@@ -1,0 +1,162 @@
+"""From what the user names to frames and their pixels."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
+from importlib import import_module
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from tilehdr.errors import InputError
+from tilehdr.formats import limits
+from tilehdr.formats.quantities import Values
+from tilehdr.formats.sources import is_url, match_wildcards
+from tilehdr.readers import dng as dng_reader
+from tilehdr.readers import layers, reconcile
+from tilehdr.readers.frame_list import Entry, is_frame_list, read_frame_list
+from tilehdr.readers.isolation import isolated, stop_helpers_soon
+from tilehdr.readers.recognise import recognise
+from tilehdr.readers.stored import Stored
+from tilehdr.sensor.frame import Frame, Warn
+
+Input = str | PathLike[str] | Entry
+
+# A decoder that takes longer has hung. Both allow for a slow network.
+HEADER_SECONDS, _SECONDS_A_MEGAPIXEL = 120, 5
+
+
+def expand(inputs: Input | Iterable[Input], *, warn: Warn) -> list[Entry]:
+    """The files meant by paths, URLs, wildcards and CSV lists, in order. Reads no pixels."""
+    entries = []
+    for item in [inputs] if isinstance(inputs, str | PathLike | Entry) else inputs:
+        if isinstance(item, Entry):
+            entries.append(item)
+            continue
+        for source in match_wildcards(os.path.expanduser(item)):  # noqa: PTH111 - Path would mangle a URL
+            entries += read_frame_list(source, warn) if is_frame_list(source) else [Entry(source)]
+    if not entries:
+        raise InputError("No frames were given. Name at least one file.")
+    return entries
+
+
+def describe(
+    inputs: Input | Iterable[Input],
+    *,
+    exposures: Values | None = None,
+    pattern: str | None = None,
+    black: Values | None = None,
+    white: Values | None = None,
+    gamma: str | float | None = None,
+    isolate: bool = False,
+    warn: Warn,
+) -> list[Frame]:
+    """The frames of one bracket, in the user's order, checked against each other.
+
+    The arguments go before a CSV's columns, and those before the files' tags. Camera files are read only as far as
+    their headers. With `isolate`, a decoder that crashes or hangs, now or in `decode`, gives an InputError.
+    """
+    stated = reconcile.stated_for_all(pattern, black, white)
+    files = expand(inputs, warn=warn)
+    limits.check_frame_count(len(files), files[-1].source)
+    for source, count in Counter(entry.source for entry in files).items():
+        if count > 1:
+            warn(f"{source}: named {count} times. A copy adds no light and makes the noise look lower than it is.")
+    if isolate:
+        for entry in files:  # One by one first, so that a crash names its file.
+            isolated(entry.source, HEADER_SECONDS, headers, entry.source)
+        seconds = HEADER_SECONDS * len(files)
+        frames, warnings = isolated(files[0].source, seconds, _describe, files, stated, exposures, gamma)
+    else:
+        frames, warnings = _describe(files, stated, exposures, gamma)
+    for message in warnings:
+        warn(message)
+    return [replace(frame, isolated=isolate) for frame in frames]
+
+
+def headers(source: str) -> list[Frame]:
+    """The frames of one file as it states them. Reads no pixels."""
+    if isinstance(kind := recognise(source), list):
+        return kind
+    with _open_stored(kind, source) as images:
+        return [image.frame for image in images]
+
+
+def _describe(
+    files: list[Entry], stated: Entry, exposures: Values | None, gamma: str | float | None
+) -> tuple[list[Frame], list[str]]:
+    """The frames and the warnings, which a helper process cannot pass on in any other way."""
+    warnings: list[str] = []
+    warn = warnings.append
+    with ExitStack() as opened:
+        found: list[Frame | Stored] = []
+        entries: list[Entry] = []
+        for entry in files:
+            kind = recognise(entry.source)
+            images = opened.enter_context(_open_stored(kind, entry.source)) if isinstance(kind, str) else kind
+            if entry.exposure and len(images) > 1:
+                raise InputError(f"{entry.source}: holds {len(images)} frames. Give their exposures with --exposures.")
+            found += images
+            entries += [_overridden(entry, stated)] * len(images)
+            limits.check_frame_count(len(found), entry.source)
+        entries = reconcile.with_exposures(entries, exposures)
+        plain = [(image, entry) for image, entry in zip(found, entries, strict=True) if isinstance(image, Stored)]
+        made = iter(layers.describe([image for image, _ in plain], [entry for _, entry in plain], gamma, warn))
+        frames = [next(made) if isinstance(image, Stored) else image for image in found]
+    return reconcile.settle(frames, entries, warn), warnings
+
+
+def _overridden(entry: Entry, stated: Entry) -> Entry:
+    return replace(
+        entry,
+        pattern=stated.pattern or entry.pattern,
+        black=stated.black or entry.black,
+        white=stated.white or entry.white,
+    )
+
+
+def _open_stored(reader: str, source: str) -> AbstractContextManager[list[Stored]]:
+    # Imported on use: OpenImageIO and zarr are slow to load.
+    module = {"TIFF": "tiff", "EXR": "exr", "zarr": "zarr_frames"}[reader]
+    return import_module(f"tilehdr.readers.{module}").open_stored(source)
+
+
+@contextmanager
+def open_windows(frame: Frame) -> Iterator[Any]:
+    """A frame that slices like an array, from any thread. Memory is bounded if the frame is `windowed`."""
+    if frame.reader == "LibRaw":
+        yield decode(frame)[0]
+    elif frame.reader == "DNG":
+        with dng_reader.open_image(frame) as image:
+            yield image
+    else:
+        with _open_stored(frame.reader, frame.source) as images:
+            yield layers.windows(frame, images[frame.page])
+
+
+def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
+    """A whole frame, and its description with the levels and the camera's colour filled in."""
+    # A damaged file can crash LibRaw, or make it print. A URL may mean something only to this process.
+    native = frame.reader == "LibRaw" and not is_url(frame.source)
+    if frame.windowed or not (frame.isolated or native):
+        return _decode(frame)
+    seconds = HEADER_SECONDS + _SECONDS_A_MEGAPIXEL * frame.shape[0] * frame.shape[1] / 1e6
+    try:
+        return isolated(frame.source, seconds, _decode, replace(frame, isolated=False))
+    finally:
+        if not frame.isolated:  # Whoever asks for isolation stops the helpers when the job ends.
+            stop_helpers_soon()
+
+
+def _decode(frame: Frame) -> tuple[np.ndarray, Frame]:
+    if frame.reader == "LibRaw":
+        from tilehdr.readers import libraw
+
+        image, frame = libraw.decode(frame)
+        reconcile.check_levels(frame)
+        return image, frame
+    with open_windows(frame) as windows:
+        return windows[...], frame

@@ -1,0 +1,97 @@
+"""Plain TIFF and BigTIFF files: bare mosaics, and layers as stitchers export them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import tifffile
+
+from tilehdr.errors import InputError
+from tilehdr.formats import dng_tags as dng
+from tilehdr.formats import exif, limits
+from tilehdr.formats.ifd import Directory
+from tilehdr.formats.sources import damaged, reading
+from tilehdr.readers.stored import Stored
+from tilehdr.readers.tiff_windows import access, check_page, full_images, open_tiff, page_windows
+from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
+
+_GREY, _RGB, _YCBCR, _OLD_JPEG, _JPEG = 1, 2, 6, 6, 7
+_X_RESOLUTION, _Y_RESOLUTION, _X_POSITION, _Y_POSITION, _SUB_IFDS = 282, 283, 286, 287, 330
+_FULL_WIDTH, _FULL_HEIGHT, _ICC_PROFILE = 33300, 33301, 34675
+_PREMULTIPLIED_ALPHA = 1
+
+
+def may_be_raw(tiff: tifffile.TiffFile) -> bool:
+    """Whether a camera may have written this. Most RAW formats are TIFF files that start with a preview."""
+    first = tiff.pages.first
+    ordinary = (
+        first.photometric in (_GREY, _RGB) and first.bitspersample >= 16 and first.compression in (1, 5, 8, 32946)
+    )
+    return exif.MAKE in first.tags and not (ordinary and not first.subfiletype & 1 and _SUB_IFDS not in first.tags)
+
+
+def holds_only_preview(tiff: tifffile.TiffFile) -> bool:
+    """Whether reading a camera's file as a plain TIFF would give its preview."""
+    first = tiff.pages.first
+    return first.compression == _OLD_JPEG or bool(first.subfiletype & 1) or _SUB_IFDS in first.tags
+
+
+@contextmanager
+def open_stored(source: str) -> Iterator[list[Stored]]:
+    with open_tiff(source) as tiff:
+        with reading(source):
+            pages = list(full_images(tiff))
+            if not pages:
+                raise damaged(source, "it holds no full image")
+            limits.check_frame_count(len(pages), source)
+            # Smaller pages with no place of their own are thumbnails or pyramid levels that are not marked as such.
+            pages = [page for page in pages if page.shape == pages[0].shape or _X_POSITION in page.tags]
+            images = [_stored(source, page, index) for index, page in enumerate(pages)]
+        yield images
+
+
+def _stored(source: str, page: Any, index: int) -> Stored:
+    check_page(source, page)
+    tags = Directory(page.parent, page.offset)
+    layout = _layout(source, page, tags)
+    windowed, banded = access(source, page, limits.WHOLE_BYTES)
+    frame = Frame(
+        source,
+        (page.imagelength, page.imagewidth),
+        layout,
+        "TIFF",
+        windowed,
+        page=index,
+        dtype=page.dtype.name,
+        banded=banded,
+    )
+    colours = 3 if layout.planes == 3 else 1
+    position = None
+    if _X_POSITION in tags or _Y_POSITION in tags:
+        position = (
+            round(tags.number(_Y_POSITION) * tags.number(_Y_RESOLUTION, 1)),
+            round(tags.number(_X_POSITION) * tags.number(_X_RESOLUTION, 1)),
+        )
+    canvas = int(tags.number(_FULL_HEIGHT)), int(tags.number(_FULL_WIDTH))
+    return Stored(
+        exif.with_exif(frame, tags),
+        page_windows(source, page),
+        alpha=colours if page.samplesperpixel > colours else None,
+        premultiplied=_PREMULTIPLIED_ALPHA in page.extrasamples[:1],
+        profile=tags.data(_ICC_PROFILE),
+        position=position,
+        canvas=canvas if min(canvas) > 0 else None,
+    )
+
+
+def _layout(source: str, page: Any, tags: Directory) -> Layout:
+    samples = page.samplesperpixel
+    if samples <= 2 and page.photometric in (_GREY, dng.CFA, dng.LINEAR_RAW):
+        pattern = "".join(dng.COLOUR_CODES[code : code + 1] for code in tags.integers(dng.CFA_PATTERN))
+        return Layout(pattern if pattern in BAYER_PATTERNS else "Y")
+    decoded_to_rgb = page.photometric == _YCBCR and page.compression == _JPEG
+    if samples >= 3 and (page.photometric in (_RGB, dng.LINEAR_RAW) or decoded_to_rgb):
+        return Layout("RGB")
+    kind = getattr(page.photometric, "name", page.photometric)
+    raise InputError(f"{source}: {samples} samples of the kind {kind} cannot be merged. Export RGB or grey layers.")

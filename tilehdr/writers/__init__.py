@@ -1,0 +1,1 @@
+"""From merged light to files, one module for each format."""

@@ -1,0 +1,44 @@
+"""A Deep Zoom folder, with a page that pans and zooms in it without a server or a network."""
+
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+import numpy as np
+
+from tilehdr.box import Box
+from tilehdr.develop.blocks import TILE
+from tilehdr.writers.export import Export
+from tilehdr.writers.jpeg import encode_jpeg, profile_segment
+from tilehdr.writers.pyramid import level_shapes, pyramid_tiles
+
+_DESCRIPTOR = """<?xml version="1.0" encoding="UTF-8"?>
+<Image xmlns="http://schemas.microsoft.com/deepzoom/2008" Format="jpg" Overlap="0" TileSize="{tile}">
+  <Size Width="{width}" Height="{height}"/>
+</Image>
+"""
+
+
+def write_deep_zoom(export: Export, path: Path) -> None:
+    shapes = level_shapes(export.picture.shape, smallest=1)
+    # Deep Zoom counts levels from the single pixel up.
+    folders = [path / "image_files" / str(number) for number in reversed(range(len(shapes)))]
+    for folder in folders:
+        folder.mkdir(parents=True)
+    profile = profile_segment(export)
+
+    def store(level: int, tile: Box, samples: np.ndarray) -> None:
+        jpeg = encode_jpeg(samples, export.look.quality)
+        after_jfif = 4 + int.from_bytes(jpeg[4:6])
+        name = f"{tile.left // TILE}_{tile.top // TILE}.jpg"
+        (folders[level] / name).write_bytes(jpeg[:after_jfif] + profile + jpeg[after_jfif:])
+
+    for _ in pyramid_tiles(export, shapes, path.parent, store):
+        pass
+
+    size = {"tile": TILE, "height": shapes[0][0], "width": shapes[0][1]}
+    pages = files("tilehdr.writers") / "viewer"
+    (path / "image.dzi").write_text(_DESCRIPTOR.format(**size), "utf-8")
+    for name in ("openseadragon.min.js", "openseadragon-LICENSE.txt"):
+        (path / name).write_bytes((pages / name).read_bytes())
+    (path / "index.html").write_text(Template((pages / "deep_zoom.html").read_text("utf-8")).substitute(size), "utf-8")
