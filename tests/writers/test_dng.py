@@ -81,6 +81,7 @@ def test_clipped_light_is_white_and_noise_below_black_stays(tmp_path):
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(dng_tags, "RESULT_VERSION", 99)
     write_dng(chart(), tmp_path / "a.dng")
+    monkeypatch.undo()
     with pytest.raises(InputError, match="newer tilehdr"):
         open_merged(tmp_path / "a.dng")
 
