@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+TOO_OLD := tilehdr needs Python 3.11 or later. Name one, as in: make demo PYTHON=python3.12
 
 .PHONY: demo test lint
+# Or an environment that venv left half made would pass for a whole one.
+.DELETE_ON_ERROR:
 
 demo: .venv/.demo
 	$(BIN)/tilehdr demo
@@ -16,6 +19,7 @@ lint: .venv/.lint
 	$(BIN)/lint-imports
 
 .venv/pyvenv.cfg:
+	@$(PYTHON) -c "import sys; sys.version_info >= (3, 11) or sys.exit('$(TOO_OLD)')"
 	$(PYTHON) -m venv .venv
 
 # Each target installs the extra of its own name, once for each change of the dependencies.
