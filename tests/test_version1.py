@@ -4,6 +4,7 @@ They were made from three simulated frames by `tilehdr run job.toml`. Never make
 """
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ import pytest
 from tests.support.jobs import STAGES, Bracket, command, command_json, light_in, the_store
 from tilehdr.engine.calibrate import bracket_of
 from tilehdr.engine.export import radiance_of
+from tilehdr.engine.plan import Plan
+from tilehdr.jobs.planning import name_of
 from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.stabiliser import decode
 from tilehdr.store.folder import find_store
@@ -26,6 +29,18 @@ def test_the_work_store_tells_its_state_and_holds_the_result(old):
     stages = command_json("status", the_store(old))["stages"]
     assert {stage["name"]: stage["missing"] for stage in stages[:-1]} == {name: [] for name in STAGES[:-1]}
     np.testing.assert_array_equal(radiance_of(find_store(str(old))).pixels[...], light_in(old / "merged.zarr"))
+
+
+def test_a_job_is_still_looked_for_under_the_same_name(old):
+    plan = Plan.of(find_store(str(old)))
+    assert name_of(plan.frames, plan.stamps, plan.settings) == "a8cf6e05e58093b3"
+
+
+def test_the_job_finishes_from_its_store(old):
+    store = find_store(str(old))
+    store.save("plan", replace(Plan.of(store), outputs=(str(old / "again.zarr"),)))
+    command_json("finish", old)
+    np.testing.assert_array_equal(light_in(old / "again.zarr"), light_in(old / "merged.zarr"))
 
 
 def test_the_stack_still_means_the_same_light(old):

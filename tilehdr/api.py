@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from tilehdr.engine.observer import Callback, Progress
+from tilehdr.errors import own_errors
 from tilehdr.jobs import bracket
 from tilehdr.jobs.result import Result
 from tilehdr.settings import Settings
@@ -12,6 +13,7 @@ from tilehdr.settings import Settings
 Location = str | os.PathLike[str]
 
 
+@own_errors()
 def merge(
     frames: Location | Sequence[Location] | Any,
     output: Location | Sequence[Location] | None = None,

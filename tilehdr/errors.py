@@ -1,5 +1,8 @@
 """The exceptions that the library raises."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class TilehdrError(Exception):
     """A job failed. The message gives the cause and the remedy."""
@@ -11,3 +14,16 @@ class InputError(TilehdrError, ValueError):
 
 class ResourceError(TilehdrError):
     """There is too little memory or disk. The message gives what is needed and what there is."""
+
+
+@contextmanager
+def own_errors() -> Iterator[None]:
+    """Raise the machine's failures as the library's, so that a caller has one kind to catch."""
+    try:
+        yield
+    except BrokenPipeError:  # The reader of the command's output has left, which is no failure.
+        raise
+    except OSError as error:
+        raise TilehdrError(str(error)) from error
+    except MemoryError as error:
+        raise ResourceError("The machine ran out of memory. Give a lower --memory, or close other programs.") from error

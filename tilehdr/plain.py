@@ -11,14 +11,19 @@ import numpy as np
 _hints = cache(get_type_hints)
 
 
-def to_plain(value: Any) -> Any:
-    """Return `value` as dicts, lists, strings, numbers and None."""
+def to_plain(value: Any, *, defaults: bool = True) -> Any:
+    """Return `value` as dicts, lists, strings, numbers and None. Without `defaults`, fields at theirs are left out."""
     if dataclasses.is_dataclass(value):
-        return {field.name: to_plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        plain = {}
+        for field in dataclasses.fields(value):
+            item = to_plain(getattr(value, field.name), defaults=defaults)
+            if defaults or item != to_plain(field.default, defaults=False):
+                plain[field.name] = item
+        return plain
     if isinstance(value, dict):
-        return {key: to_plain(item) for key, item in value.items()}
+        return {key: to_plain(item, defaults=defaults) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [to_plain(item) for item in value]
+        return [to_plain(item, defaults=defaults) for item in value]
     if isinstance(value, np.ndarray):
         return {
             "dtype": value.dtype.str,

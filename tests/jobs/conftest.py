@@ -5,6 +5,18 @@ import pytest
 
 from tests.support.bucket import Bucket
 from tests.support.cluster import free_port, s3_environment
+from tests.support.jobs import STRIP, Bracket
+
+
+@pytest.fixture(scope="session")
+def bracket(tmp_path_factory):
+    """Two blocks, and three chunks, across."""
+    return Bracket(tmp_path_factory.mktemp("frames"), (66, 1100))
+
+
+@pytest.fixture(scope="session")
+def strip(tmp_path_factory):
+    return Bracket(tmp_path_factory.mktemp("strip"), STRIP)
 
 
 @pytest.fixture

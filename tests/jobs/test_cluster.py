@@ -20,8 +20,6 @@ from tests.support.cluster import PATH, ROOT, Processes, free_port, listening_ho
 from tests.support.jobs import (
     LEVELS,
     STAGES,
-    STRIP,
-    Bracket,
     at,
     chunk_times,
     command,
@@ -33,16 +31,6 @@ from tests.support.jobs import (
 )
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals and runs shell scripts")
-
-
-@pytest.fixture(scope="module")
-def strip(tmp_path_factory):
-    return Bracket(tmp_path_factory.mktemp("strip"), STRIP)
-
-
-@pytest.fixture(scope="module")
-def bracket(tmp_path_factory):
-    return Bracket(tmp_path_factory.mktemp("frames"))
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +95,7 @@ def test_a_worker_of_another_version_is_named(cluster, bracket, tmp_path):
 
 
 def test_a_worker_that_cannot_see_the_inputs_is_named(cluster, bracket, tmp_path):
-    frames = shutil.copytree(bracket.paths[0].rsplit("/", 1)[0], tmp_path / "frames")
+    frames = shutil.copytree(bracket.folder, tmp_path / "frames")
     hide = ("unshare", "--mount", "sh", "-c", 'mount -t tmpfs tmpfs "$0" && exec "$@"', str(frames))
     if not shutil.which("unshare") or subprocess.run([*hide, "true"], capture_output=True).returncode:
         pytest.skip("needs the right to make a mount namespace")
@@ -171,20 +159,8 @@ def test_a_worker_killed_with_a_part_in_each_stage_loses_nothing(cluster, strip,
 
 def test_after_the_scheduler_is_killed_a_new_one_with_tls_goes_on(strip, tmp_path, program):
     key, certificate, output = tmp_path / "key.pem", tmp_path / "certificate.pem", tmp_path / "out.zarr"
-    request = (
-        "req",
-        "-x509",
-        "-newkey",
-        "rsa:2048",
-        "-nodes",
-        "-subj",
-        "/CN=test",
-        "-keyout",
-        key,
-        "-out",
-        certificate,
-    )
-    subprocess.run([program("openssl"), *request], check=True, capture_output=True)
+    request = ["req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=test"]
+    subprocess.run([program("openssl"), *request, "-keyout", key, "-out", certificate], check=True, capture_output=True)
     tls = {
         "DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "true",
         "DASK_DISTRIBUTED__COMM__TLS__CA_FILE": str(certificate),

@@ -9,14 +9,9 @@ import pytest
 
 import tilehdr
 from tests.support.cluster import ROOT, SECRET, Processes, s3_environment, wait_until
-from tests.support.jobs import STAGES, STRIP, Bracket, at, command, command_json, light_in
+from tests.support.jobs import STAGES, at, command, command_json, light_in
 from tilehdr.readers.dng import open_merged
 from tilehdr.store import faults
-
-
-@pytest.fixture(scope="module")
-def bracket(tmp_path_factory):
-    return Bracket(tmp_path_factory.mktemp("frames"), (66, 1100))
 
 
 @pytest.fixture
@@ -123,8 +118,7 @@ print(len(files.find("s3://test/work")))
 """
 
 
-def test_workers_on_other_hosts_share_nothing_but_s3_and_one_is_cut_off_and_back(hosts, tmp_path):
-    strip = Bracket(tmp_path / "frames", STRIP)
+def test_workers_on_other_hosts_share_nothing_but_s3_and_one_is_cut_off_and_back(strip, hosts, tmp_path):
     hub, *others = hosts
     with Processes(tmp_path, s3_environment(HUB, 9000, tmp_path)) as processes:
         processes.start(*hub, sys.executable, "-m", "moto.server", "--host", HUB, "--port", 9000)
@@ -132,7 +126,7 @@ def test_workers_on_other_hosts_share_nothing_but_s3_and_one_is_cut_off_and_back
         for number, host in enumerate(others, 2):
             processes.worker(host=f"10.77.0.{number}", prefix=host)
         wait_until(lambda: f"Running on http://{HUB}" in processes.logs())
-        client = [*hub, sys.executable, "-c", CLIENT, tmp_path / "frames", processes.address, tmp_path / "far.dng"]
+        client = [*hub, sys.executable, "-c", CLIENT, strip.folder, processes.address, tmp_path / "far.dng"]
         variables = {**os.environ, **processes.environment}
         run = subprocess.run(client, env=variables, cwd=ROOT, capture_output=True, text=True, timeout=200)
         assert run.returncode == 0, run.stderr

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from tests.support.jobs import STAGES, Bracket, command, command_json, light_in, the_store
+from tilehdr.engine.pipeline import stages
+from tilehdr.engine.stage import attempt
 from tilehdr.store.work import Label, WorkStore
 
 
@@ -14,17 +16,8 @@ def bracket(tmp_path_factory):
 
 @pytest.fixture
 def work(bracket, tmp_path):
-    command_json(
-        "merge",
-        *bracket.paths,
-        "-o",
-        tmp_path / "out.zarr",
-        "--work-dir",
-        tmp_path / "work",
-        "--plan-only",
-        "--workers",
-        2,
-    )
+    places = "-o", tmp_path / "out.zarr", "--work-dir", tmp_path / "work"
+    command_json("merge", *bracket.paths, *places, "--plan-only", "--workers", 2)
     return tmp_path / "work"
 
 
@@ -33,9 +26,9 @@ def run_stage(work, stage):
 
 
 def test_parts_in_any_order_give_the_local_runs_pixels(bracket, work):
-    stages = command_json("status", work)["stages"]
-    assert [stage["name"] for stage in stages] == list(STAGES)
-    for stage in stages[:-1]:
+    planned = command_json("status", work)["stages"]
+    assert [stage["name"] for stage in planned] == list(STAGES)
+    for stage in planned[:-1]:
         for part in reversed(range(stage["parts"])):
             assert command_json("part", work, stage["name"], part)["ran"] == [part]
         assert command_json("part", work, stage["name"], 0)["ran"] == []
@@ -46,9 +39,6 @@ def test_parts_in_any_order_give_the_local_runs_pixels(bracket, work):
 
 
 def test_a_part_that_runs_twice_writes_the_same_bytes(work):
-    from tilehdr.engine.pipeline import stages
-    from tilehdr.engine.stage import attempt
-
     for stage in stages(store := WorkStore(str(the_store(work))))[:-1]:
         run_stage(work, stage.name)
         files = [file for file in the_store(work).rglob("*") if file.is_file()]
@@ -89,14 +79,18 @@ def test_a_part_that_does_not_exist_is_bad_input(work, arguments, message):
     assert result.exit_code == 2 and message in result.stderr
 
 
-@pytest.mark.parametrize(
-    ("job", "release", "message"), [("bracket", "0.0.1", "planned by tilehdr 0.0.1"), ("os", None, "unknown kind")]
-)
-def test_a_store_of_another_release_or_kind_is_not_run(work, job, release, message):
-    store = WorkStore(str(the_store(work)))
-    store.save("label", Label(job, release or store.load("label", Label).release, (), False))
+def test_a_store_of_an_unknown_kind_is_not_run(work):
+    WorkStore(str(the_store(work))).save("label", Label("os", "0.0.1", (), False))
     result = command("part", work, "read", 0)
-    assert result.exit_code == 2 and message in result.stderr
+    assert result.exit_code == 2 and "unknown kind" in result.stderr
+
+
+def test_a_job_that_an_earlier_release_planned_is_finished_with_a_warning(bracket, work):
+    WorkStore(str(the_store(work))).save("label", Label("bracket", "0.0.1", (), False))
+    for stage in STAGES[:-1]:
+        run_stage(work, stage)
+    assert "begun by tilehdr 0.0.1" in command_json("finish", work)["warnings"][0]
+    np.testing.assert_array_equal(light_in(work.parent / "out.zarr"), bracket.light)
 
 
 def test_a_folder_with_two_jobs_asks_which(bracket, work):

@@ -13,7 +13,6 @@ import tifffile
 import tilehdr
 from tests.support.jobs import (
     LEVELS,
-    STRIP,
     Bracket,
     Stop,
     at,
@@ -27,16 +26,6 @@ from tilehdr.jobs.parts import status
 from tilehdr.store.folder import find_store
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
-
-
-@pytest.fixture(scope="module")
-def strip(tmp_path_factory):
-    return Bracket(tmp_path_factory.mktemp("strip"), STRIP)
-
-
-@pytest.fixture(scope="module")
-def bracket(tmp_path_factory):
-    return Bracket(tmp_path_factory.mktemp("frames"), (66, 1100))
 
 
 def stopped(bracket, folder, stage, fraction=0.0, **settings):
@@ -139,6 +128,15 @@ def test_other_settings_never_use_the_old_work(bracket, tmp_path):
     result = tilehdr.merge(bracket.paths, tmp_path / "out.zarr", work_dir=tmp_path)
     np.testing.assert_array_equal(light_in(tmp_path / "out.zarr"), bracket.light)
     assert old.exists() and str(old) in result.warnings[0]
+
+
+def test_the_same_command_continues_after_an_upgrade(bracket, tmp_path, monkeypatch):
+    before = chunk_times(stopped(bracket, tmp_path, "fuse"))
+    for module in ("store.work", "jobs.conduct"):
+        monkeypatch.setattr(f"tilehdr.{module}.release", lambda: "99.0")
+    result = tilehdr.merge(bracket.paths, tmp_path / "out.zarr", work_dir=tmp_path, keep_work=True)
+    assert before.items() < chunk_times(the_store(tmp_path)).items()
+    assert "and this is 99.0" in result.warnings[0]
 
 
 def test_a_changed_input_never_uses_the_old_work(tmp_path):

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -24,16 +25,14 @@ class Bracket:
     """A hand-held bracket with a moving subject, as DNG files."""
 
     def __init__(self, folder, shape=(130, 202), **shoot):
+        self.folder = Path(folder)
         self.shoot = Shoot(shape, **{"shake": 2.0, "speed": 5.0, **shoot})
-        self.paths = [str(path) for path in write_dngs(self.shoot, Path(folder))]
-        self._light = None
+        self.paths = [str(path) for path in write_dngs(self.shoot, self.folder)]
 
-    @property
+    @cached_property
     def light(self):
         """What an unbroken run in memory gives."""
-        if self._light is None:
-            self._light = merged(self.paths)
-        return self._light
+        return merged(self.paths)
 
 
 def merged(frames, **settings):

@@ -1,6 +1,7 @@
 """`tilehdr merge`."""
 
 from collections.abc import Sequence
+from math import log2
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -31,15 +32,10 @@ def command(terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], p
       tilehdr merge *.tif --exposures 1/250,1/30,1/4 --pattern RGGB -o out.exr
       tilehdr merge layer*.tif --wrap --memory 2GB -o panorama.tif
     """
-    merge(terminal, frames, outputs, Settings(**options), plan_only)
-
-
-def merge(
-    terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], settings: Settings, plan_only: bool
-) -> None:
     from tilehdr.cli.status import show_status
     from tilehdr.jobs import bracket
 
+    settings = Settings(**options)
     if plan_only:
         show_status(terminal, bracket.plan_only(frames, outputs, settings, terminal))
     else:
@@ -47,8 +43,6 @@ def merge(
 
 
 def show_result(terminal: Terminal, result: "Result") -> None:
-    from math import log2
-
     height, width = result.shape
     stops = ", ".join(f"{log2(each / result.exposures[result.reference]):+.2f}" for each in result.exposures)
     stages = ", ".join(f"{name} {seconds:.1f}" for name, seconds in result.seconds.items())

@@ -17,7 +17,7 @@ _RUNNABLE = ("merge", "batch", "video", "render")
 @click.argument("flags", nargs=-1, type=click.UNPROCESSED)
 @click.pass_context
 def command(context: click.Context, job: str, flags: Sequence[str]) -> None:
-    """Run the TOML file JOB. Its keys are a command's flags, and FLAGS go before them.
+    """Run the TOML file JOB. Its keys are a command's flags, and FLAGS override them.
 
     Paths in it are relative to the file. `command` is merge unless it says batch, video or render.
 

@@ -11,7 +11,7 @@ import click
 
 from tilehdr.cli.options import MESSAGES, Flag
 from tilehdr.engine.observer import Observer
-from tilehdr.errors import InputError, TilehdrError
+from tilehdr.errors import InputError, TilehdrError, own_errors
 from tilehdr.words import time_text
 
 _LOG_EVERY = 10  # seconds between lines of progress, where they go to a file
@@ -93,7 +93,7 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
         reuse_memory()
         terminal = Terminal(quiet, verbose, as_json)
         try:
-            with announcing_compilation(terminal):
+            with own_errors(), announcing_compilation(terminal):
                 command(terminal, **arguments)
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
@@ -119,10 +119,8 @@ def _fail(terminal: Terminal, error: BaseException) -> None:
         traceback.print_exception(error)
     if isinstance(error, KeyboardInterrupt):
         message = "Interrupted. Work on disk is kept, and the same command continues it."
-    elif isinstance(error, TilehdrError | OSError):
+    elif isinstance(error, TilehdrError):
         message = str(error)
-    elif isinstance(error, MemoryError):
-        message = "The machine ran out of memory. Give a lower --memory, or close other programs."
     else:
         message = f"{type(error).__name__}: {error}. This should not happen; --verbose shows where it did."
     click.echo(f"Error: {_printable(message)}", err=True)

@@ -19,7 +19,7 @@ from tilehdr.settings import PAPER, Settings
 from tilehdr.store.work import WorkStore
 
 HDR = "hdr"
-_ready = threading.Lock()  # taken for good by the first thread to get ready
+_warmed = threading.Lock()  # taken for good by the first thread to warm up
 
 
 def fusion_of(settings: Settings) -> Fusion:
@@ -36,14 +36,14 @@ def fuse_part(store: WorkStore, part: int) -> None:
     hdr[place.slices] = layout.join(light, place.shape)
 
 
-def get_ready(store: WorkStore) -> None:
+def warm_up(store: WorkStore) -> None:
     """Load Dask's arrays and the kernels, once in a process, by fusing one empty pixel."""
-    if _ready.acquire(blocking=False):
+    if _warmed.acquire(blocking=False):
         import dask.array  # noqa: F401
 
         bracket, pixel = bracket_of(store), Box(0, 0, 1, 1)
         empty = np.zeros((len(bracket.responses), bracket.layout.planes + 1, 1, 1), np.uint16)
-        fuse_tile(empty, pixel, pixel, bracket, Fusion())
+        fuse_tile(empty, pixel, pixel, bracket, fusion_of(Plan.of(store).settings))
 
 
 def missing_parts(store: WorkStore) -> list[int]:

@@ -13,7 +13,7 @@ def stages(store: WorkStore) -> list[Stage]:
     steps = [
         ("read", read.count_parts(plan), read.read_part, read.missing_parts),
         ("calibrate", 1, calibrate.calibrate_part, calibrate.missing_parts),
-        ("align", align.count_parts(plan), align_part, align.missing_parts),
+        ("align", align.count_parts(plan), _align_and_warm_up, align.missing_parts),
         ("fuse", len(plan.regions), fuse.fuse_part, fuse.missing_parts),
         ("export", len(plan.targets), export.export_part, export.missing_parts),
     ]
@@ -25,8 +25,7 @@ def stages(store: WorkStore) -> list[Stage]:
     ]
 
 
-def align_part(store: WorkStore, part: int) -> None:
+def _align_and_warm_up(store: WorkStore, part: int) -> None:
     """One thread loads what fusion needs while the others still align. Later, all of them would wait for it."""
     align.align_part(store, part)
-    if Plan.of(store).settings.method == "wpca":
-        fuse.get_ready(store)
+    fuse.warm_up(store)

@@ -1,19 +1,15 @@
 """A merge as plain data: what goes in, what comes out, how it is cut into parts and what that costs."""
 
-import hashlib
-import json
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from tilehdr.box import Box
 from tilehdr.engine.grid import Grid, spans
 from tilehdr.errors import InputError
-from tilehdr.plain import to_plain
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import Layout
 from tilehdr.settings import Settings
-from tilehdr.store.work import FORMAT_VERSION, WorkStore, release
+from tilehdr.store.work import WorkStore
 
 CHUNK = 256  # plane pixels along the side of a stored chunk
 
@@ -95,9 +91,3 @@ def area_to_merge(frame: Frame, crop: Box | None) -> Box:
         height, width = frame.shape
         raise InputError(f"The crop lies outside the frames, which are {width} × {height}. Give X,Y,WIDTH,HEIGHT.")
     return (crop or whole).intersect(whole).shrink(frame.layout.period)
-
-
-def fingerprint(frames: Sequence[Frame], stamps: Sequence[str | None], settings: Settings) -> str:
-    """Changes with anything that could change the merged light, and with nothing else."""
-    facts = [FORMAT_VERSION, release(), frames, stamps, settings.shaping_light()]
-    return hashlib.sha256(json.dumps(to_plain(facts), sort_keys=True).encode()).hexdigest()[:16]

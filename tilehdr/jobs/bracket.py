@@ -3,19 +3,16 @@
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from tilehdr.engine.calibrate import Survey
 from tilehdr.engine.executors import Capacity, Executor, Threads
-from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.pipeline import stages
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.runner import run_stages
 from tilehdr.errors import InputError
-from tilehdr.formats.sources import is_url
-from tilehdr.jobs.conduct import open_executor, working
+from tilehdr.jobs.conduct import begin, make_folders, open_executor, task_capacity, working
 from tilehdr.jobs.planning import check_plan, describe_plan, make_plan
 from tilehdr.jobs.result import Result, result_of
 from tilehdr.readers import inputs
@@ -23,7 +20,7 @@ from tilehdr.sensor.frame import Frame
 from tilehdr.settings import FRAMES, Settings
 from tilehdr.store.faults import is_passing, patiently
 from tilehdr.store.folder import clear
-from tilehdr.store.work import Label, WorkStore
+from tilehdr.store.work import WorkStore
 
 JOB = "bracket"
 
@@ -47,10 +44,10 @@ def merge_frames(
     plan, store = make_plan(frames, outputs, settings, executor.capacity, files=not images, shared=executor.is_remote)
     store.held.update(enumerate(images))
     with working(store, keep=settings.keep_work, resumable=not images):
-        is_new = _announce(plan, store, observer)
-        places = [*(frame.source for frame in plan.frames if not images), *_folders(plan.targets)]
-        store.start(JOB, plan, plan.targets, settings.keep_work)
-        executor.check(store, places)
+        is_new = store.is_new()
+        _begin(plan, store, observer)
+        files = [] if images else [frame.source for frame in plan.frames]
+        executor.check(store, [*files, *make_folders(plan.targets)])
         try:
             seconds = run_stages(stages(store), store, executor, observer)
         except InputError as error:
@@ -62,15 +59,13 @@ def merge_frames(
 
 
 def plan_only(source: Any, outputs: Sequence[str], settings: Settings, observer: Observer) -> WorkStore:
-    """Write the plan, for `tilehdr part` to run. Each part has one thread unless the settings say otherwise."""
+    """Write the plan, for `tilehdr part` to run."""
     frames, images = describe(source, settings, observer)
     if images:
         raise InputError("Only a job on files can be planned for other processes. Save the arrays as zarr.")
-    capacity = local_capacity(replace(settings, workers=settings.workers or 1))
-    plan, store = make_plan(frames, outputs, settings, capacity, files=True, shared=True)
+    plan, store = make_plan(frames, outputs, settings, task_capacity(settings), files=True, shared=True)
     with working(store, keep=True):
-        _announce(plan, store, observer)
-        store.start(JOB, plan, plan.targets, settings.keep_work)
+        _begin(plan, store, observer)
     return store
 
 
@@ -115,19 +110,7 @@ def describe(source: Any, settings: Settings, observer: Observer) -> tuple[list[
     return patiently(lambda: inputs.describe(source, **hints, warn=observer.warn)), []
 
 
-def _folders(targets: Sequence[str]) -> list[str]:
-    """Make the outputs' folders, so that workers can be asked whether they see them."""
-    folders = {Path(target).parent for target in targets if not is_url(target)}
-    for folder in folders:
-        folder.mkdir(parents=True, exist_ok=True)
-    return sorted(map(str, folders))
-
-
-def _announce(plan: Plan, store: WorkStore, observer: Observer) -> bool:
-    """Check and state the plan. Return whether the store is new."""
+def _begin(plan: Plan, store: WorkStore, observer: Observer) -> None:
     check_plan(plan, store, observer)
     observer.note(describe_plan(plan, store))
-    if store.reread("label", Label) is None:
-        return True
-    observer.note("Continuing where an earlier run stopped.")
-    return False
+    begin(store, JOB, plan, plan.targets, plan.settings.keep_work, observer)

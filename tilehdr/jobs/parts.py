@@ -8,8 +8,8 @@ from tilehdr.engine.observer import Observer
 from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Stage, attempt
 from tilehdr.errors import InputError, TilehdrError
-from tilehdr.jobs.conduct import working
-from tilehdr.store.work import Label, WorkStore, release
+from tilehdr.jobs.conduct import point_out_other_release, working
+from tilehdr.store.work import Label, WorkStore
 from tilehdr.words import runs_text
 
 # For each kind of job, the module with its `stages(store)`. A store picks from here, and never names code itself.
@@ -32,7 +32,7 @@ def run_parts(store: WorkStore, name: str, task: int, tasks: int | None, observe
 
     Return the parts that were not done before.
     """
-    _check_release(store)
+    point_out_other_release(store, observer)
     stages = {stage.name: stage for stage in _stages(store)}
     if name not in stages:
         raise InputError(f"This job has no stage {name!r}. Its stages are {', '.join(stages)}.")
@@ -54,7 +54,7 @@ def run_parts(store: WorkStore, name: str, task: int, tasks: int | None, observe
 
 def finish(store: WorkStore, observer: Observer) -> tuple[tuple[str, ...], dict[str, float]]:
     """Run the last stage if all others are done, then clear the store. Return the outputs and the stages' seconds."""
-    _check_release(store)
+    point_out_other_release(store, observer)
     label, stages = store.load("label", Label), _stages(store)
     with working(store, keep=label.keep):
         *earlier, last = status(store)
@@ -69,15 +69,6 @@ def _stages(store: WorkStore) -> list[Stage]:
     if job not in _JOBS:
         raise InputError(f"{store.location} holds an unknown kind of job, {job!r}. Use the tilehdr that planned it.")
     return import_module(_JOBS[job]).stages(store)
-
-
-def _check_release(store: WorkStore) -> None:
-    planner = store.load("label", Label).release
-    if planner != release():
-        raise InputError(
-            f"{store.location} was planned by tilehdr {planner}, and this is {release()}, whose pixels may differ. "
-            "Use the same version, or plan again."
-        )
 
 
 def _to_run(stages: list[StageStatus]) -> str:

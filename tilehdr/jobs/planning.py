@@ -1,7 +1,6 @@
 """From frames and settings to a plan and a place for its work. Reads no pixels, and refuses what cannot succeed."""
 
 import tempfile
-import uuid
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from tilehdr.engine.executors import Capacity
 from tilehdr.engine.export import exists_error, is_written
 from tilehdr.engine.fuse import fusion_of
 from tilehdr.engine.observer import Observer
-from tilehdr.engine.plan import Plan, area_to_merge, fingerprint
+from tilehdr.engine.plan import Plan, area_to_merge
 from tilehdr.errors import InputError, ResourceError
 from tilehdr.formats.sources import exists, is_url, parent
 from tilehdr.fuse.fusion import halo
@@ -19,9 +18,9 @@ from tilehdr.jobs.conduct import refuse_clashes
 from tilehdr.sensor.frame import Frame
 from tilehdr.settings import Settings
 from tilehdr.store.faults import patiently
-from tilehdr.store.folder import free_space, store_location, stores_in, used_space
+from tilehdr.store.folder import fingerprint, free_space, store_location, unrepeatable, used_space
 from tilehdr.store.places import refuse_credentials, settle, stamp
-from tilehdr.store.work import Label, WorkStore
+from tilehdr.store.work import WorkStore
 from tilehdr.words import counted, size_text, time_text
 from tilehdr.writers.destination import check_destination
 from tilehdr.writers.outputs import check_output
@@ -45,8 +44,7 @@ def make_plan(
     settings = replace(settings, report=settings.report and settle(settings.report))
     frames = tuple(replace(frame, source=settle(frame.source)) if files else frame for frame in frames)
     stamps = tuple(patiently(stamp, frame.source) if files else None for frame in frames)
-    # Nothing tells whether a lazy array still holds what it did, so work on arrays is never continued.
-    name = fingerprint(frames, stamps, settings) if files else uuid.uuid4().hex[:16]
+    name = name_of(frames, stamps, settings) if files else unrepeatable()
     location = store_location(work_folder(settings, outputs, shared), name)
 
     area = area_to_merge(frames[0], settings.crop_box)
@@ -65,6 +63,11 @@ def make_plan(
     return plan, WorkStore(None if plan.schedule.in_memory else location)
 
 
+def name_of(frames: Sequence[Frame], stamps: Sequence[str | None], settings: Settings) -> str:
+    """Changes with any input or setting that could change the merged light, and with nothing else."""
+    return fingerprint(frames, stamps, Settings(**settings.shaping_light()))
+
+
 def check_plan(plan: Plan, store: WorkStore, observer: Observer) -> None:
     """Refuse a job that would replace what it must not, or that has no room."""
     sources = [frame.source for frame, marked in zip(plan.frames, plan.stamps, strict=True) if marked]
@@ -81,7 +84,6 @@ def check_plan(plan: Plan, store: WorkStore, observer: Observer) -> None:
     if store.location is not None:
         refuse_clashes(sources, [store.location])
         _check_space(plan, store.location)
-        point_out_older_work(plan.outputs, store.location, observer)
 
 
 def describe_plan(plan: Plan, store: WorkStore) -> str:
@@ -112,16 +114,3 @@ def _check_space(plan: Plan, location: str) -> None:
             f"This job needs {size_text(needed)} of scratch disk in {parent(location)}, and {size_text(free)} is free. "
             "Free some space, or give another --work-dir."
         )
-
-
-def point_out_older_work(outputs: Sequence[str], location: str, observer: Observer) -> None:
-    for other in stores_in(parent(location)):
-        try:
-            older = WorkStore(other).find("label", Label) if other != location else None
-        except (InputError, OSError):  # of another version, or another user's
-            continue
-        if older and set(older.outputs) & set(outputs):
-            observer.warn(
-                f"{other} holds work for the same output from other inputs or settings. It is not used; "
-                "delete it if you do not need it."
-            )

@@ -10,6 +10,7 @@ from tilehdr.engine.plan import Plan
 from tilehdr.errors import TilehdrError
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.store.work import WorkStore
+from tilehdr.writers.outputs import ZARR, format_of
 
 if TYPE_CHECKING:
     import xarray
@@ -38,7 +39,7 @@ class Result:
         if self._light is not None:
             return to_xarray(self._light)
         for output in self.outputs:
-            if output.lower().endswith(".zarr") and not output.lower().endswith(".ome.zarr"):
+            if output.lower().endswith(".zarr") and format_of(output) is ZARR:
                 return to_xarray(open_result(output))
         raise TilehdrError("The merged light was not kept. Merge with no output, or with a .zarr among the outputs.")
 

@@ -18,8 +18,7 @@ from tilehdr.engine.observer import Observer
 from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Part, Stage
 from tilehdr.formats.sources import exists, is_url, join, parent
-from tilehdr.jobs.conduct import open_executor, working
-from tilehdr.jobs.planning import point_out_older_work
+from tilehdr.jobs.conduct import open_executor, point_out_older_work, working
 from tilehdr.jobs.video_frames import RUNS, Run, RunWriter, movie_key, run_part
 from tilehdr.jobs.video_planning import describe_plan, plan_clip
 from tilehdr.readers.isolation import stop_helpers

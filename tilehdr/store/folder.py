@@ -1,19 +1,36 @@
 """A work folder holds one store for each job, named by its fingerprint. Nothing else in it is ever touched."""
 
+import hashlib
+import json
 import re
 import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tilehdr.errors import InputError, TilehdrError
 from tilehdr.formats.sources import is_url, join
-from tilehdr.store.faults import patiently
+from tilehdr.plain import to_plain
+from tilehdr.store.faults import is_disk_full, patiently
 from tilehdr.store.places import children, settle
 from tilehdr.store.work import ARRAYS, RECORDS, Label, WorkStore
 
 _NAME = re.compile(r"tilehdr-[0-9a-f]{16}\.work")
 _LOCK = "lock"
+
+
+def fingerprint(*facts: object) -> str:
+    """The name of the job that these facts describe.
+
+    Fields at their defaults are left out, so that a release which adds a field still finds its predecessor's work.
+    """
+    return hashlib.sha256(json.dumps(to_plain(facts, defaults=False), sort_keys=True).encode()).hexdigest()[:16]
+
+
+def unrepeatable() -> str:
+    """A fingerprint for work on arrays. Nothing tells whether one still holds what it did, so it is never continued."""
+    return uuid.uuid4().hex[:16]
 
 
 def store_location(folder: str, fingerprint: str) -> str:
@@ -56,7 +73,9 @@ def exclusive(store: WorkStore) -> Iterator[None]:
         lock = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
     except filelock.Timeout:
         raise TilehdrError(f"Another run is doing this same job in {folder}. Wait for it, or stop it.") from None
-    except (PermissionError, FileExistsError, NotADirectoryError) as error:
+    except OSError as error:
+        if is_disk_full(error):
+            raise
         raise InputError(f"{folder.parent} cannot hold the work: {error.strerror}. Give another --work-dir.") from error
     try:
         with lock:

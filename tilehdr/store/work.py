@@ -65,6 +65,10 @@ class WorkStore:
 
         return Shelf.at(self.location)
 
+    def is_new(self) -> bool:
+        """Whether no run has begun in it."""
+        return self.reread("label", Label) is None
+
     def start(self, job: str, plan: object, outputs: Sequence[str] = (), keep: bool = False) -> None:
         """Record which kind of job this is, and its plan."""
         try:
