@@ -24,7 +24,8 @@ from tilehdr.align.block import Alignment, align_block
 from tilehdr.align.motion import estimate_motions
 from tilehdr.box import Box
 from tilehdr.fuse import spatial, temporal, wpca
-from tilehdr.fuse.fusion import Fusion, fuse_tile
+from tilehdr.fuse.fusion import fuse_tile
+from tilehdr.fuse.options import Fusion
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.overview import shrink
 from tilehdr.sensor.response import Response

@@ -40,6 +40,15 @@ class Box(NamedTuple):
         """This box in the coordinates of an array that holds `outer`."""
         return Box(self.top - outer.top, self.left - outer.left, self.bottom - outer.top, self.right - outer.left)
 
+    def padding_to(self, outer: "Box") -> tuple[tuple[int, int], tuple[int, int]]:
+        """The rows above and below, and the columns to the left and right, that `outer` has and this box lacks."""
+        return (self.top - outer.top, outer.bottom - self.bottom), (self.left - outer.left, outer.right - self.right)
+
+    def wrapped(self, width: int) -> list["Box"]:
+        """Its pieces, from left to right, in an image of this width whose left and right edges meet."""
+        turns = range(self.left // width * width, self.right, width)
+        return [Box(self.top, max(self.left - x, 0), self.bottom, min(self.right - x, width)) for x in turns]
+
     def scale(self, factor: int) -> "Box":
         return Box(self.top * factor, self.left * factor, self.bottom * factor, self.right * factor)
 

@@ -84,13 +84,13 @@ class Settings(Look):
         choices=("wpca", "paper", "barycentre", "classic"),
         section=PAPER,
     )
-    patch: int | None = option(None, "The side of a patch, k.", metavar="PIXELS", limits=(1, 16), section=PAPER)
+    patch: int | None = option(None, "The side of a patch, k.", metavar="PIXELS", limits=(1, 15), section=PAPER)
     neighbours: int | None = option(None, "Patches in a group, K.", metavar="N", limits=(1, 256), section=PAPER)
     search: int | None = option(None, "The side of the search window.", metavar="PIXELS", limits=(1, 63), section=PAPER)
     h: float | None = option(None, "The width of the similarity weight.", limits=(0.01, 1000), section=PAPER)
     tau: float | None = option(None, "The threshold on principal values, in σ.", limits=(0, 1000), section=PAPER)
     components: int | None = option(
-        None, "Keep at most this many principal components.", metavar="N", limits=(0, 256), section=PAPER
+        None, "Keep at most this many principal components.", metavar="N", limits=(0, 225), section=PAPER
     )
     similarity: bool | None = option(None, "Weight patches by similarity.", section=PAPER)
     weighting: str | None = option(

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from llvmlite.binding import get_host_cpu_features
 
+from benchmarks.kernels import PROCESSORS
 from tests.support.stacks import bracket_of, fused, merged, stack_of
 from tilehdr.box import Box
 from tilehdr.errors import InputError
-from tilehdr.fuse.fusion import Fusion, fuse_tile, halo
+from tilehdr.fuse.fusion import fuse_tile, halo
+from tilehdr.fuse.options import Fusion
 from tilehdr.simulate.camera import X_TRANS, Sensor
 from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.shoot import Shoot
@@ -67,20 +70,15 @@ def test_the_papers_options_are_not_silently_ignored():
         Fusion(patch=5)
 
 
-AVX2 = "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+sse4.2"
-
-
-@pytest.mark.parametrize(("name", "features"), [("haswell", AVX2), ("generic", "")])
-def test_kernels_agree_with_their_twins_on_other_processors(name, features, request):
-    from llvmlite.binding import get_host_cpu_features
-
-    if features and not get_host_cpu_features().get("avx2"):
+@pytest.mark.parametrize("processor", ["AVX2 only", "generic"])
+def test_kernels_agree_with_their_twins_on_other_processors(processor, request):
+    if processor == "AVX2 only" and not get_host_cpu_features().get("avx2"):
         pytest.skip("this processor cannot run AVX2 code")
     twins = ["tests/fuse/test_twins.py::test_weighted_pca", "tests/align/test_twins.py::test_warp"]
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *twins],
         cwd=request.config.rootpath,
-        env=os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features},
+        env=os.environ | PROCESSORS[processor],
         capture_output=True,
         text=True,
     )

@@ -6,14 +6,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tests.support.responses import true_response
 from tilehdr.box import Box
+from tilehdr.engine.fuse import fusion_of
 from tilehdr.errors import InputError
 from tilehdr.fuse.channels import YUVW
-from tilehdr.fuse.fusion import Fusion
-from tilehdr.fuse.paper import check_paper, fuse_paper, paper_halo
+from tilehdr.fuse.options import Fusion
+from tilehdr.fuse.paper import fuse_paper, paper_halo
 from tilehdr.fuse.paper_pca import project
 from tilehdr.fuse.weighting import WEIGHTINGS
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.stabiliser import SATURATED, Curve, Trust, decode, to_light
+from tilehdr.settings import Settings
 from tilehdr.simulate.camera import X_TRANS, Sensor
 from tilehdr.simulate.landscape import landscape
 from tilehdr.simulate.score import psnr_mu
@@ -193,17 +195,17 @@ def test_gaps_in_the_reference_come_from_other_frames():
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("name", "value"),
     [
-        {"patch": 0},
-        {"patch": 17},
-        {"search": 4},
-        {"h": 0.0},
-        {"tau": np.nan},
-        {"weighting": "hat"},
-        {"neighbours": 226},
+        ("patch", 0),
+        ("patch", 16),
+        ("search", 4),
+        ("h", 0.0),
+        ("tau", np.nan),
+        ("weighting", "hat"),
+        ("neighbours", 226),
     ],
 )
-def test_bad_options_are_refused_by_name(options):
-    with pytest.raises(InputError, match=next(iter(options))):
-        check_paper(Fusion(method="paper", **options))
+def test_bad_options_are_refused_by_name(name, value):
+    with pytest.raises(InputError, match=name):
+        fusion_of(Settings(method="paper", **{name: value}))

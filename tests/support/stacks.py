@@ -6,7 +6,8 @@ from tests.support.responses import true_response
 from tilehdr.align.block import BLOCK, Alignment, align_block
 from tilehdr.align.motion import estimate_motions
 from tilehdr.box import Box
-from tilehdr.fuse.fusion import Fusion, fuse_tile
+from tilehdr.fuse.fusion import fuse_tile
+from tilehdr.fuse.options import Fusion
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.overview import overview_factor, shrink
 

@@ -21,6 +21,7 @@ from tilehdr.sensor.stabiliser import Curve, Trust
 BLOCK = 512  # plane pixels. Fixed, so that the flow never depends on the schedule.
 _MARGIN = 40  # the context that a block's flow has
 _SLACK = 12  # for the correction of the global motion within a block
+_STIFFNESS = 30  # of that correction, in pixels⁻²
 _SAME = 1.1  # exposures closer than this ratio count as equal
 
 
@@ -43,7 +44,7 @@ class _View(NamedTuple):
     box: Box
 
     def within(self, box: Box) -> np.ndarray:
-        return self.light[(slice(None), *box.relative_to(self.box).slices)]
+        return self.light[:, *box.relative_to(self.box).slices]
 
     def outlasts(self, other: "_View") -> bool:
         """Whether this frame clips at a higher level."""
@@ -124,12 +125,13 @@ def _follow(
     first, second = matcher.grey(target.light), matcher.grey(source.light)
     seen = np.zeros(window.shape, np.uint8)
     seen[extent(bracket).intersect(window).relative_to(window).slices] = 1
-    seen &= ~np.isnan(source.light[0])
+    holes = np.isnan(source.light[0])
+    seen &= ~holes
     np.copyto(second, np.nan, where=seen == 0)
 
     start = translation(-window.left, -window.top) @ np.array(motion.homography) @ translation(area.left, area.top)
     # Lens distortion and parallax bend the global motion; a stiff fit takes up what is smooth across the block.
-    homography = refine(Edges.of(first), second, start, stiffness=30)
+    homography = refine(Edges.of(first), second, start, _STIFFNESS)
     flow = residual_flow(first, second, homography, box.relative_to(area), alignment.finest, seed)
     if flow is None and homography is start and motion.homography == Motion.homography:
         return None, seen[area.relative_to(window).slices] * np.uint8(Trust.EXACT)
@@ -139,9 +141,8 @@ def _follow(
     if flow:
         positions[flow.box.slices] = flow.positions
         trust[flow.box.slices][flow.occluded] = Trust.DOUBTFUL
-    holes = np.isnan(source.light[0]).view(np.uint8)
     if holes.any():  # interpolation would drag them in
-        seen &= cv2.dilate(holes, np.ones((7, 7), np.uint8)) == 0
+        seen &= cv2.dilate(holes.view(np.uint8), np.ones((7, 7), np.uint8)) == 0
     return positions, trust * cv2.remap(seen, positions, None, cv2.INTER_NEAREST)
 
 

@@ -11,6 +11,10 @@ from tilehdr.box import Box
 
 _CELL = 8
 _CONTEXT = 40  # pixels around what moved, from which the flow takes its bearings
+_RESAMPLING = 0.03  # of the squared gradient: the difference that interpolation leaves in a still scene
+_MOVED = 3  # the mean squared difference, in σ², above which a cell has moved
+_CLEARLY = 0.35  # the log of the ratio of squared errors by which flow must beat the homography
+_ROUND_TRIP = 0.05  # of the flow's squared length: how far, beyond a pixel, the way back may miss the start
 
 
 class Flow(NamedTuple):
@@ -60,7 +64,7 @@ def residual_flow(
     forward = cv2.copyTo(forward, follows)
     backward = cv2.copyTo(backward, _better(started, first, sample(first, grid + backward)))
     round_trip = forward + sample_field(backward, grid + forward)
-    occluded = _length_squared(round_trip) > 1 + 0.05 * _length_squared(forward)
+    occluded = _length_squared(round_trip) > 1 + _ROUND_TRIP * _length_squared(forward)
     return Flow(box, positions, occluded) if follows.any() or occluded.any() else None
 
 
@@ -85,8 +89,8 @@ def _moved_box(first: np.ndarray, warped: np.ndarray, wanted: Box) -> Box | None
     here = Box(0, 0, rows, columns).scale(_CELL)
     own = first[here.slices]
     right, below = first[: here.bottom, 1 : here.right + 1], first[1 : here.bottom + 1, : here.right]
-    excess = squared(own - warped[here.slices]) - 0.03 * (squared(own - right) + squared(own - below))
-    moved = (cv2.resize(excess, (columns, rows), interpolation=cv2.INTER_AREA) > 3).astype(np.uint8)
+    excess = squared(own - warped[here.slices]) - _RESAMPLING * (squared(own - right) + squared(own - below))
+    moved = (cv2.resize(excess, (columns, rows), interpolation=cv2.INTER_AREA) > _MOVED).astype(np.uint8)
     # One cell alone is a glint or a leaf, which flow would not follow anyway.
     moved &= cv2.boxFilter(moved, -1, (3, 3), normalize=False) >= 3
     if not moved[wanted.shrink(_CELL).slices].any():
@@ -100,4 +104,4 @@ def _better(first: np.ndarray, still: np.ndarray, followed: np.ndarray) -> np.nd
     """A mask of where `followed` is clearly closer to `first` than `still` is."""
     before, after = (cv2.blur(squared(first - image), (5, 5)) for image in (still, followed))
     gain = cv2.blur(np.log((before + 1) / (after + 1)), (5, 5))
-    return ((gain > 0.35) & np.isfinite(followed)).view(np.uint8)
+    return ((gain > _CLEARLY) & np.isfinite(followed)).view(np.uint8)

@@ -8,9 +8,12 @@ import numpy as np
 from tilehdr.align.matching import sample
 from tilehdr.jit import kernel
 
-_POINTS = 6000
+_POINTS = 6000  # about how many a fit rests on
+_FEWEST = 16  # points that can carry a fit
 _ITERATIONS = 8
-_TONES = 16
+_TONES = 16  # levels at which the images' tones are compared
+_FORGIVEN = 0.15  # of the level: the largest difference in tone
+_SETTLED = 0.004  # pixels: a step this small ends the fit
 # χ² of the first step below which it is taken for noise. Eight parameters give about 8; neighbours share some noise.
 _SIGNIFICANT = 35
 
@@ -78,6 +81,10 @@ class Edges(NamedTuple):
         found = found[: _steepest(image, side, found)]
         return cls(found[:, :2], found[:, 2], found[:, 3:], image.shape)
 
+    @property
+    def too_few(self) -> bool:
+        return len(self.points) < _FEWEST
+
     def errors(self, other: np.ndarray, homography: np.ndarray) -> np.ndarray:
         """How far `other` is from each point's value, in tolerances; NaN where it has no data.
 
@@ -88,7 +95,7 @@ class Edges(NamedTuple):
         if each := int(np.isfinite(level).sum()) // _TONES:
             bins = np.argsort(level)[: each * _TONES].reshape(_TONES, each)
             tone = np.interp(level, level[bins[:, each // 2]], np.median(change[bins], axis=1))
-            change -= np.clip(tone, -0.15 * level, 0.15 * level)
+            change -= np.clip(tone, -_FORGIVEN * level, _FORGIVEN * level)
         return change / self.tolerance()
 
     def tolerance(self) -> np.ndarray:
@@ -125,7 +132,7 @@ def refine(edges: Edges, other: np.ndarray, homography: np.ndarray, stiffness: f
 
     `stiffness`, in pixels⁻², holds back what the image does not determine.
     """
-    if len(edges.points) < 16:
+    if edges.too_few:
         return homography
     half = max(edges.shape) / 2
     to_unit = np.diag([1 / half, 1 / half, 1]) @ translation(-edges.shape[1] / 2, -edges.shape[0] / 2)
@@ -138,7 +145,7 @@ def refine(edges: Edges, other: np.ndarray, homography: np.ndarray, stiffness: f
     for _ in range(_ITERATIONS):
         error = edges.errors(other, refined)
         seen = np.isfinite(error)
-        if seen.sum() < 16:
+        if seen.sum() < _FEWEST:
             return homography
         error[~seen] = 0
         spread = max(1.0, 1.5 * float(np.median(np.abs(error[seen][::4]))))
@@ -150,6 +157,6 @@ def refine(edges: Edges, other: np.ndarray, homography: np.ndarray, stiffness: f
         moved += step
         change = np.eye(3) + np.append(step, 0).reshape(3, 3) / half
         refined = refined @ np.linalg.inv(np.linalg.inv(to_unit) @ change @ to_unit)
-        if np.abs(step).max() < 0.004:
+        if np.abs(step).max() < _SETTLED:
             break
     return refined / refined[2, 2]

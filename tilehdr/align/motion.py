@@ -14,6 +14,7 @@ from tilehdr.box import Box
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.stabiliser import Curve, to_light
 
+_SHORTEST = 16  # plane pixels: a block finds a smaller movement by itself
 _LONGEST = 256  # plane pixels of movement within the scene: bounds the window that a block reads
 _STILL = 0.04  # plane pixels: a frame that moved less is not resampled
 
@@ -103,7 +104,7 @@ def _large_movements(first: np.ndarray, warped: np.ndarray, factor: int) -> np.n
     before, after = (cv2.blur(squared(first - image), (9, 9)) for image in (warped, followed))
     flow *= 2 * factor
     length = np.abs(flow).max(axis=2)
-    large = (length > 16) & (length < _LONGEST) & (before > 3 * after + 4)
+    large = (length > _SHORTEST) & (length < _LONGEST) & (before > 3 * after + 4)
     if not large.any():
         return None
     flow *= (cv2.dilate(large.astype(np.uint8), np.ones((9, 9), np.uint8)) & (length < _LONGEST))[..., None]

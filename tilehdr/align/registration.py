@@ -8,6 +8,7 @@ from tilehdr.align.homography import Edges, enlarge, positions_of, project, reac
 from tilehdr.align.matching import halve, sample, to_bytes
 
 _NOISE = 0.11  # the misfit that unit noise gives
+_CLEARLY = 0.005  # the misfit by which a motion must beat none
 _SEARCH_PIXELS = 60_000  # the first guess is made on an image of at most this size
 
 
@@ -20,14 +21,14 @@ def global_motion(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
         levels.append((halve(levels[-1][0]), halve(levels[-1][1])))
     small, other = levels.pop()
     edges = Edges.of(small)
-    if len(edges.points) < 16:
+    if edges.too_few:
         return np.eye(3)
     # Any motion is interpolated, which smooths the noise. To be fair, no motion is given that chance too.
     homography = np.eye(3)
     unmoved = min(edges.misfit(image, homography) for image in (other, cv2.GaussianBlur(other, (3, 3), 0.6)))
     guesses = [homography, *(_guesses(small, other, edges) if unmoved > _NOISE else [])]
     best = min((refine(edges, other, guess) for guess in guesses), key=lambda fit: edges.misfit(other, fit))
-    if edges.misfit(other, best) < unmoved - 0.005:
+    if edges.misfit(other, best) < unmoved - _CLEARLY:
         homography = best
     if not _related(small, sample(other, positions_of(homography, small.shape))):
         return None
@@ -61,11 +62,16 @@ def _related(first: np.ndarray, warped: np.ndarray) -> bool:
     if not seen.any():
         return True  # layers that do not overlap
     broad = [cv2.blur(np.nan_to_num(image), (9, 9))[seen] for image in (first, warped)]
-    one, other = (
-        np.tanh((image[seen] - blurred) / 8) * 8 for image, blurred in zip((first, warped), broad, strict=True)
-    )
-    difference, energy = np.mean((one - other) ** 2), np.mean(one**2 + other**2)
+    # Compressed beyond 8 σ, so that a few highlights do not decide.
+    detail = [np.tanh((image[seen] - blurred) / 8) * 8 for image, blurred in zip((first, warped), broad, strict=True)]
+    difference, energy = _contrast(*detail)
     if difference < 0.7 * energy:
         return True
-    one, other = (image - image.mean() for image in broad)
-    return bool(difference < 3 + 0.85 * energy and np.mean((one - other) ** 2) < 1 + 0.2 * np.mean(one**2 + other**2))
+    mostly_noise = difference < 3 + 0.85 * energy
+    difference, energy = _contrast(*(image - image.mean() for image in broad))
+    return mostly_noise and difference < 1 + 0.2 * energy
+
+
+def _contrast(one: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+    """The mean squared difference, and what it would be if the two were unrelated."""
+    return float(np.mean((one - other) ** 2)), float(np.mean(one**2 + other**2))

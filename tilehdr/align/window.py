@@ -24,21 +24,13 @@ def read_light(image: Any, box: Box, bracket: Bracket, index: int, mend: bool) -
     have = box.intersect(extent(bracket))
     if have.empty:
         return np.full((bracket.layout.planes, *box.shape), np.nan, np.float32)
-    pieces = [
-        _read_planes(
-            image, Box(have.top, max(have.left - start, 0), have.bottom, min(have.right - start, width)), bracket
-        )
-        for start in range(have.left // width * width, have.right, width)
-    ]
+    pieces = [_read_planes(image, piece, bracket) for piece in have.wrapped(width)]
     planes = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
     if mend:
         mend_hot_pixels(planes, bracket.layout, response)
     restore_floor(planes, response)
     to_light(planes, response, out=planes)
-    if have == box:
-        return planes
-    padding = (have.top - box.top, box.bottom - have.bottom), (have.left - box.left, box.right - have.right)
-    return np.pad(planes, ((0, 0), *padding), "symmetric")
+    return planes if have == box else np.pad(planes, ((0, 0), *have.padding_to(box)), "symmetric")
 
 
 def _read_planes(image: Any, box: Box, bracket: Bracket) -> np.ndarray:
@@ -47,7 +39,7 @@ def _read_planes(image: Any, box: Box, bracket: Bracket) -> np.ndarray:
     height, width = bracket.plane_shape
     read = Box(max(min(box.top, height - 2), 0), max(min(box.left, width - 2), 0), box.bottom, box.right)
     planes = layout.split(np.asarray(image[read.scale(layout.period).intersect(Box.of(bracket.shape)).slices]))
-    return planes[(slice(None), *box.relative_to(read).slices)].astype(np.float32)
+    return planes[:, *box.relative_to(read).slices].astype(np.float32)
 
 
 def encode(light: np.ndarray, curve: Curve, out: np.ndarray) -> None:

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from tilehdr.align.window import extent
 from tilehdr.box import Box
 from tilehdr.engine.align import STACK
 from tilehdr.engine.calibrate import bracket_of
 from tilehdr.engine.grid import Grid, Span, covered, spans
 from tilehdr.engine.plan import CHUNK, Plan
-from tilehdr.fuse.fusion import Fusion, fuse_tile
+from tilehdr.fuse.fusion import fuse_tile
+from tilehdr.fuse.options import Fusion
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.settings import PAPER, Settings
 from tilehdr.store.work import WorkStore
@@ -57,10 +59,8 @@ def fuse_region(stack: Any, region: Box, bracket: Bracket, fusion: Fusion, plan:
     import dask.array as da
     from dask.local import get_sync
 
-    halo, (height, width) = plan.halo, bracket.plane_shape
-    outer = region.grow(halo).intersect(
-        Box(0, -halo, height, width + halo) if bracket.wrap else Box(0, 0, height, width)
-    )
+    halo = plan.halo
+    outer = region.grow(halo).intersect(extent(bracket))
     tiles = Grid(*(_tile_spans(side.start, side.stop, plan.schedule.tile, halo) for side in region.slices))
 
     def fuse(window: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
@@ -100,12 +100,8 @@ class _Window:
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         (top, bottom, _), (left, right, _) = (index[axis].indices(self.shape[axis]) for axis in (2, 3))
-        rows = slice(self._box.top + top, self._box.top + bottom)
-        left, right, width = self._box.left + left, self._box.left + right, self._stack.shape[3]
-        pieces = [
-            self._stack[index[0], index[1], rows, max(left - turn, 0) : min(right - turn, width)]
-            for turn in range(left // width * width, right, width)
-        ]
+        box = Box(self._box.top + top, self._box.left + left, self._box.top + bottom, self._box.left + right)
+        pieces = [self._stack[*index[:2], *piece.slices] for piece in box.wrapped(self._stack.shape[3])]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=3)
 
 

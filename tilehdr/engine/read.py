@@ -13,6 +13,7 @@ from tilehdr.engine.grid import Grid, covered
 from tilehdr.engine.plan import CHUNK, Plan
 from tilehdr.readers import inputs
 from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.overview import overview_factor, shrink
 from tilehdr.store.work import WorkStore
 
 _WIDTH = 4096  # of a window, in plane pixels
@@ -20,8 +21,6 @@ _WIDTH = 4096  # of a window, in plane pixels
 
 def window_shape(frame: Frame) -> tuple[int, int]:
     """Whole chunks and whole cells of the overview, in plane pixels."""
-    from tilehdr.sensor.overview import overview_factor
-
     plane_shape = frame.layout.plane_shape(frame.shape)
     factor = overview_factor(plane_shape)
     return max(CHUNK, factor), plane_shape[1] if frame.banded else min(max(_WIDTH, factor), plane_shape[1])
@@ -110,8 +109,6 @@ def _open_source(store: WorkStore, index: int) -> Iterator[Any]:
 
 
 def _take(store: WorkStore, index: int, image: Any, window: Box) -> None:
-    from tilehdr.sensor.overview import overview_factor, shrink
-
     plan = Plan.of(store)
     frame, layout = plan.frames[index], plan.layout
     pixels = np.asarray(image[plan.in_image(window).slices])

@@ -3,60 +3,26 @@
 Buades, Martorell and Sánchez-Beeckman, "Joint denoising and HDR for RAW video sequences", arXiv:2201.07066, section 3.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.errors import InputError
 from tilehdr.fuse.channels import colour_rotation
+from tilehdr.fuse.options import Fusion
 from tilehdr.fuse.paper_groups import Filter, filter_patches
 from tilehdr.fuse.weighting import WEIGHTINGS
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.stabiliser import SATURATED, Curve, Trust, decode
 
-if TYPE_CHECKING:
-    from tilehdr.fuse.fusion import Fusion
-
-# The paper gives k, h and τ. It leaves K and the search window open.
-PUBLISHED = {"patch": 7, "neighbours": 16, "search": 15, "h": 2.0, "tau": 2.8, "components": 225, "similarity": True}
-DEFAULTS = {
-    "paper": PUBLISHED,
-    "barycentre": PUBLISHED | {"components": 0},
-    "classic": PUBLISHED | {"components": 0, "patch": 1, "neighbours": 1, "similarity": False},
-}
-LIMITS = {
-    "patch": (1, 15),
-    "neighbours": (1, 256),
-    "search": (1, 63),
-    "h": (0.01, 1000),
-    "tau": (0, 1000),
-    "components": (0, 225),
-}
 FAST_STRIDE = 3  # The other presets filter every patch, as the paper does.
 
 
-def check_paper(fusion: "Fusion") -> None:
-    """Refuse values that the method cannot use."""
-    for name, (least, most) in LIMITS.items():
-        value = getattr(fusion, name)
-        if value is not None and not least <= value <= most:
-            raise InputError(f"{name} is {value}. Give a number from {least} to {most}.")
-    if fusion.weighting not in (None, *WEIGHTINGS):
-        raise InputError(f"weighting is {fusion.weighting!r}. Give one of {', '.join(WEIGHTINGS)}.")
-    if fusion.search is not None and fusion.search % 2 == 0:
-        raise InputError(f"search is {fusion.search}. The window is centred on the patch, so give an odd number.")
-    if fusion.neighbours is not None and fusion.neighbours > (search := _option(fusion, "search")) ** 2:
-        raise InputError(f"A search window of {search} has no {fusion.neighbours} neighbours. Widen it, or give fewer.")
-
-
-def paper_halo(fusion: "Fusion") -> int:
+def paper_halo(fusion: Fusion) -> int:
     """Only the reference's patch is aggregated, so a pixel depends on data a patch and one search radius away."""
     settings = _filter_of(fusion)
     return settings.radius + settings.patch - 1
 
 
-def fuse_paper(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion: "Fusion") -> np.ndarray:
+def fuse_paper(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion: Fusion) -> np.ndarray:
     """Return the light in `core`, float32 (plane, y, x), from the part of the stack that lies at `box`."""
     settings, reference = _filter_of(fusion), bracket.reference
     window = core.grow(paper_halo(fusion))
@@ -80,34 +46,25 @@ def fuse_paper(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion:
     return _destabilise(_mix(rotation.T, fused), curve)
 
 
-def _option(fusion: "Fusion", name: str) -> float:
-    value = getattr(fusion, name)
-    return DEFAULTS.get(fusion.method, PUBLISHED)[name] if value is None else value
-
-
-def _filter_of(fusion: "Fusion") -> Filter:
-    patch, search = int(_option(fusion, "patch")), int(_option(fusion, "search"))
+def _filter_of(fusion: Fusion) -> Filter:
+    patch, search = int(fusion.value("patch")), int(fusion.value("search"))
     # Without denoising there are no neighbours, and what is left is the merge over time.
-    neighbours = min(int(_option(fusion, "neighbours")), search**2) if fusion.strength else 1
+    neighbours = min(int(fusion.value("neighbours")), search**2) if fusion.strength else 1
     return Filter(
         patch=patch,
         neighbours=neighbours,
         radius=search // 2 if neighbours > 1 else 0,
         stride=min(FAST_STRIDE, patch) if fusion.preset == "fast" else 1,
-        sharpness=float(_option(fusion, "h")) ** -2 if _option(fusion, "similarity") else 0.0,
-        threshold=float(_option(fusion, "tau") * fusion.strength) ** 2,
-        components=int(_option(fusion, "components")),
+        sharpness=float(fusion.value("h")) ** -2 if fusion.value("similarity") else 0.0,
+        threshold=float(fusion.value("tau") * fusion.strength) ** 2,
+        components=int(fusion.value("components")),
     )
 
 
 def _mirror_edges(stack: np.ndarray, box: Box, window: Box) -> np.ndarray:
     """Cut out `window`, mirroring the image where it runs past the edges."""
     known = box.intersect(window)
-    rows, columns = (
-        (known.top - window.top, window.bottom - known.bottom),
-        (known.left - window.left, window.right - known.right),
-    )
-    return np.pad(stack[:, :, *known.relative_to(box).slices], ((0, 0), (0, 0), rows, columns), "reflect")
+    return np.pad(stack[:, :, *known.relative_to(box).slices], ((0, 0), (0, 0), *known.padding_to(window)), "reflect")
 
 
 def _exposure_weights(light: np.ndarray, valid: np.ndarray, bracket: Bracket, patch: int, weighting: str) -> np.ndarray:

@@ -41,17 +41,19 @@ def denoise(
     grain = float(np.mean(bracket.responses[bracket.reference].grain))
     noise = _patch_means(variance) * np.float32(strength**2 * grain)
 
+    # Three or four channels fit one joint patch.
+    together = _interleave(noisy) if len(passes) > 1 and len(rotation) in (3, 4) else None
     pilot = noisy
     for index, step in enumerate(passes):
         target = Box.of(area.shape).grow(-REACH * (index + 1))
         guide = np.ascontiguousarray(pilot[0, :, :, 0])
-        if index and len(rotation) in (3, 4):
-            joint = filter_image(_interleave(noisy), _interleave(pilot), guide, noise, target, area[:2], step)
+        if index and together is not None:
+            joint = filter_image(together, _interleave(pilot), guide, noise, target, area[:2], step)
             pilot = joint[0].transpose(2, 0, 1)[: len(rotation), :, :, None]
         else:
             pilot = filter_image(noisy, pilot, guide, noise, target, area[:2], step)
 
-    channels = np.ascontiguousarray(pilot[(slice(None), *core.relative_to(area).slices, 0)])
+    channels = np.ascontiguousarray(pilot[:, *core.relative_to(area).slices, 0])
     light = np.empty_like(channels)
     restore(channels, curve, rotation, light)
     return light
