@@ -1,11 +1,13 @@
 """Run whole commands and watch what they take, and print a table of targets."""
 
 import json
+import os
 import subprocess
 import sys
-import tempfile
+import threading
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,32 +20,54 @@ from tilehdr.simulate.shoot import Shoot
 
 TILEHDR = (sys.executable, "-m", "tilehdr")
 LEVELS = ("--pattern", "RGGB", "--black", "512", "--white", "16383")
+_WATCH_EVERY = 0.25  # seconds; looking more often would take a core's time from the command
+# With this variable, every start would compile Python's sources again.
+_ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
 
 
 @dataclass(frozen=True)
 class Run:
     seconds: float
+    cpu_seconds: float
     peak: int  # bytes resident in the whole process tree
-    summary: dict[str, Any]
+    output: bytes
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What a tilehdr command said under --json."""
+        return json.loads(self.output)
 
 
-def run(*arguments: object, each_second: Callable[[], None] = lambda: None) -> Run:
-    """Run a tilehdr command from process start to exit."""
-    with tempfile.TemporaryFile() as output:
-        started = watched = time.perf_counter()
-        process = psutil.Popen([*TILEHDR, *map(str, arguments), "--json", "--quiet"], stdout=output)
-        peak = 0
-        while process.poll() is None:
-            peak = max(peak, peak_memory(process))
-            if time.perf_counter() - watched > 1:
+def run(*arguments: object, each_second: Callable[[], None] = lambda: None, **variables: str) -> Run:
+    """Run a tilehdr command."""
+    return run_program([*TILEHDR, *arguments, "--json", "--quiet"], each_second, **variables)
+
+
+def run_program(command: Sequence[object], each_second: Callable[[], None] = lambda: None, **variables: str) -> Run:
+    """Run any program from process start to exit, with these environment variables."""
+    peaks, ended = [0], threading.Event()
+
+    def watch(process: psutil.Process) -> None:
+        while not ended.wait(_WATCH_EVERY):
+            peaks.append(peak_memory(process))
+            if len(peaks) % round(1 / _WATCH_EVERY) == 0:
                 each_second()
-                watched = time.perf_counter()
-            time.sleep(0.05)
-        seconds = time.perf_counter() - started
-        if process.returncode:
-            raise subprocess.CalledProcessError(process.returncode, process.args)
-        output.seek(0)
-        return Run(seconds, peak, json.load(output))
+
+    started, before = time.perf_counter(), os.times()
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    process = psutil.Popen(list(map(str, command)), env=_ENVIRONMENT | variables, **pipes)
+    with ThreadPoolExecutor(1) as pool:
+        watching = pool.submit(watch, process)
+        try:
+            output, errors = process.communicate()
+            seconds, after = time.perf_counter() - started, os.times()
+        finally:
+            ended.set()
+    watching.result()
+    if process.returncode:
+        raise SystemExit(f"{' '.join(process.args)} failed:\n{errors.decode(errors='replace')}")
+    cpu_seconds = after.children_user + after.children_system - before.children_user - before.children_system
+    return Run(seconds, cpu_seconds, max(peaks), output)
 
 
 def peak_memory(process: psutil.Process) -> int:
