@@ -1,11 +1,11 @@
 """The functions of the public API."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from tilehdr.engine.observer import Callback, Progress
-from tilehdr.errors import own_errors
+from tilehdr.errors import InputError, own_errors
 from tilehdr.jobs import bracket
 from tilehdr.jobs.result import Result
 from tilehdr.settings import Settings
@@ -51,6 +51,14 @@ def merge(
     >>> tilehdr.merge(["a.dng", "b.dng", "c.dng"], ["out.dng", "out.jpg"], preset="best")
     >>> tilehdr.merge(mosaics, exposures=[1, 8, 64], pattern="RGGB", black=512, white=16383).to_xarray()
     """
-    outputs = [output] if isinstance(output, str | os.PathLike) else output or []
     settings = (settings or Settings()).changed(changes, "tilehdr.merge")
-    return bracket.merge(frames, [os.fspath(each) for each in outputs], settings, Callback(progress), client)
+    return bracket.merge(frames, paths_of(output), settings, Callback(progress), client)
+
+
+def paths_of(output: Location | Sequence[Location] | None) -> list[str]:
+    if output is None:
+        return []
+    outputs = [output] if isinstance(output, str) or not isinstance(output, Iterable) else list(output)
+    if not all(isinstance(each, str | os.PathLike) for each in outputs):
+        raise InputError(f"The output cannot be {output!r}. Give a path or a URL, or a list of them.")
+    return [os.fspath(each) for each in outputs]

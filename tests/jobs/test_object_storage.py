@@ -9,7 +9,7 @@ import pytest
 
 import tilehdr
 from tests.support.cluster import ROOT, SECRET, Processes, s3_environment, wait_until
-from tests.support.jobs import STAGES, at, command, command_json, light_in
+from tests.support.jobs import STAGES, at, command, command_json, light_in, stop
 from tilehdr.readers.dng import open_merged
 from tilehdr.store import faults
 
@@ -55,6 +55,16 @@ def test_an_output_on_s3_is_kept_without_overwrite(bracket, bucket):
     bucket.files.pipe(f"{bucket.url}/out.jpg", b"mine")
     assert command("merge", *bracket.paths, "-o", f"{bucket.url}/out.jpg").exit_code == 2
     assert bucket.files.cat(f"{bucket.url}/out.jpg") == b"mine"
+
+
+def test_an_upload_that_was_cut_short_goes_on_without_overwrite(bracket, bucket, tmp_path, monkeypatch):
+    output = f"{bucket.url}/out.zarr"
+    with monkeypatch.context() as patch, pytest.raises(tilehdr.TilehdrError):
+        patch.setattr(type(bucket.files), "_put_file", lambda *_, **__: stop())
+        tilehdr.merge(bracket.paths, output, work_dir=tmp_path)
+    assert "out.zarr/zarr.json" in bucket.names()
+    tilehdr.merge(bracket.paths, output, work_dir=tmp_path)
+    np.testing.assert_array_equal(light_in(output), bracket.light)
 
 
 def test_a_bucket_that_does_not_exist_is_one_message(bracket, bucket, tmp_path):

@@ -75,16 +75,14 @@ def estimate_motions(
 def displacements(
     bracket: Bracket, overviews: Sequence[np.ndarray], factor: int, motions: Sequence[Motion]
 ) -> np.ndarray:
-    """How far each cell of the overview moves in each frame, in image pixels: (frame, y, x). For showing only."""
-    grid = positions_of(np.eye(3), overviews[0].shape[2:])
-    lengths = np.zeros((len(motions), *grid.shape[:2]), np.float32)
+    """How far each cell of the overview moves apart from its frame as a whole, in image pixels: (frame, y, x)."""
+    lengths = np.zeros((len(motions), *overviews[0].shape[2:]), np.float32)
     for index in bracket.outwards():
         if (homography := motions[index].on_overview(factor)) is not None:
             first, second = matching_pair(bracket, overviews, factor, bracket.reference, index)
-            positions = positions_of(homography, first.shape)
             if flow := residual_flow(first, second, homography, Box.of(first.shape), finest=1, seed=None):
-                positions[flow.box.slices] = flow.positions
-            lengths[index] = np.linalg.norm(positions - grid, axis=2) * factor * bracket.layout.period
+                apart = flow.positions - positions_of(homography, first.shape)[flow.box.slices]
+                lengths[index, *flow.box.slices] = np.linalg.norm(apart, axis=2) * factor * bracket.layout.period
     return lengths
 
 

@@ -128,12 +128,15 @@ def schedule(demand: Demand, capacity: Capacity, may_stay_in_memory: bool) -> Sc
         choices.insert(0, _cut(demand, capacity, tiles[0], stored))
     fitting = [choice for choice in choices if choice.memory <= capacity.memory]
     if not fitting:
-        least = min(choice.memory for choice in choices)
-        raise ResourceError(
-            f"This job needs at least {size_text(least)} of memory, and may use {size_text(capacity.memory)}. "
-            "Allow more with --memory, or close other programs."
-        )
+        raise memory_error(min(choice.memory for choice in choices), capacity.memory)
     return max(fitting, key=lambda choice: choice.at_once["align"] + choice.at_once["fuse"])
+
+
+def memory_error(needed: int, allowed: int) -> ResourceError:
+    return ResourceError(
+        f"This job needs at least {size_text(needed)} of memory, and may use {size_text(allowed)}. "
+        "Allow more with --memory, or close other programs."
+    )
 
 
 def _cut(demand: Demand, capacity: Capacity, tile: int, held: int) -> Schedule:

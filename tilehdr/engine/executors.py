@@ -20,6 +20,10 @@ class Capacity:
     processes: int = 1
 
 
+# For work whose memory someone else has planned.
+ONE_THREAD = Capacity(memory=2**62, threads=1)
+
+
 class Executor(Protocol):
     @property
     def capacity(self) -> Capacity: ...

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from tilehdr.engine.calibrate import Survey
-from tilehdr.engine.executors import Capacity, Executor, Threads
+from tilehdr.engine.executors import ONE_THREAD, Executor, Threads
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.pipeline import stages
 from tilehdr.engine.plan import Plan
@@ -81,7 +81,7 @@ def merge_in_memory(
 
     With a `survey`, nothing is measured. `after_align` may change the stack. The caller answers for the memory.
     """
-    executor = Threads(Capacity(memory=2**62, threads=1))
+    executor = Threads(ONE_THREAD)
     frames = [replace(frame, windowed=True, banded=False) for frame in frames]
     plain = replace(settings, work_dir=None, keep_work=False, report=None)
     plan, _ = make_plan(frames, (), plain, executor.capacity, files=False, shared=False)

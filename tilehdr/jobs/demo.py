@@ -6,8 +6,8 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from tilehdr.engine.export import exists_error
 from tilehdr.engine.observer import Observer
+from tilehdr.engine.receipts import exists_error
 from tilehdr.jobs import bracket
 from tilehdr.readers.dng import open_merged
 from tilehdr.settings import Settings

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from importlib import import_module
 
-from tilehdr.engine.executors import Capacity, Threads
+from tilehdr.engine.executors import ONE_THREAD, Threads
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Stage, attempt
@@ -61,7 +61,7 @@ def finish(store: WorkStore, observer: Observer) -> tuple[tuple[str, ...], dict[
         if last.missing and any(stage.missing for stage in earlier):
             raise TilehdrError(f"The job is not ready to finish. {_to_run(earlier)}")
         # All the stages, so that damage which the last one finds is mended here.
-        return label.outputs, run_stages(stages, store, Threads(Capacity(memory=0, threads=1)), observer)
+        return label.outputs, run_stages(stages, store, Threads(ONE_THREAD), observer)
 
 
 def _stages(store: WorkStore) -> list[Stage]:

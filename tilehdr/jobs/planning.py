@@ -7,10 +7,10 @@ from pathlib import Path
 
 from tilehdr.engine.budget import Demand, schedule
 from tilehdr.engine.executors import Capacity
-from tilehdr.engine.export import exists_error, is_written
 from tilehdr.engine.fuse import fusion_of
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.plan import Plan, area_to_merge
+from tilehdr.engine.receipts import refuse_existing
 from tilehdr.errors import InputError, ResourceError
 from tilehdr.formats.sources import exists, is_url, parent
 from tilehdr.fuse.fusion import halo
@@ -73,8 +73,7 @@ def check_plan(plan: Plan, store: WorkStore, observer: Observer) -> None:
     sources = [frame.source for frame, marked in zip(plan.frames, plan.stamps, strict=True) if marked]
     refuse_clashes(sources, plan.targets)
     for target in plan.targets:
-        if not plan.settings.overwrite and exists(target) and not is_written(store, target, plan.settings):
-            raise exists_error(target)
+        refuse_existing(store, target, plan.settings)
     crop = plan.settings.crop_box
     if crop and (kept := plan.in_image(plan.area)) != crop:
         observer.warn(

@@ -4,9 +4,9 @@ import time
 from collections.abc import Sequence
 
 from tilehdr.develop.blocks import Progress
-from tilehdr.engine.export import exists_error
 from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
+from tilehdr.engine.receipts import exists_error
 from tilehdr.engine.threads import one_thread
 from tilehdr.errors import InputError, ResourceError
 from tilehdr.formats.sources import exists, is_zarr, open_source

@@ -12,9 +12,9 @@ from tilehdr.clip.plan import ClipPlan
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.clip.targets import present
 from tilehdr.engine.executors import Capacity
-from tilehdr.engine.export import exists_error
 from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
+from tilehdr.engine.receipts import exists_error
 from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Part, Stage
 from tilehdr.formats.sources import exists, is_url, join, parent
