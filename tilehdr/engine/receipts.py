@@ -1,6 +1,5 @@
 """Which outputs are a job's own, so that it may go on without --overwrite and still never replaces a stranger's."""
 
-import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from tilehdr.errors import InputError
 from tilehdr.formats.sources import exists, is_url
 from tilehdr.settings import Settings
 from tilehdr.store.faults import patiently
+from tilehdr.store.folder import fingerprint
 from tilehdr.store.places import stamp
 from tilehdr.store.work import WorkStore
 
@@ -51,4 +51,4 @@ def exists_error(output: str) -> InputError:
 
 
 def _name(output: str, settings: Settings) -> str:
-    return "outputs/" + hashlib.sha256(repr((output, settings.look)).encode()).hexdigest()[:16]
+    return f"outputs/{fingerprint(output, settings.look)}"
