@@ -11,6 +11,11 @@ folder=$(realpath -m "${1:?Usage: start-slurm.sh FOLDER [PORT]}")
 port=${2:-6817}
 node=$(hostname -s)
 
+if [ "$(id -u)" != 0 ]; then
+    echo "Slurm's node runs as root. Run this script with sudo." >&2
+    exit 2
+fi
+
 # Slurm can listen either everywhere or on the address of the host's name.
 address=$(getent ahostsv4 "$(hostname)" | awk 'NR == 1 { print $1 }') || true
 if [[ $address != 127.* ]]; then
@@ -19,8 +24,8 @@ if [[ $address != 127.* ]]; then
 fi
 
 if ! type slurmctld slurmd sbatch munged >/dev/null 2>&1; then
-    apt-get update
-    apt-get install -y --no-install-recommends slurmctld slurmd slurm-client munge
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends slurmctld slurmd slurm-client munge
 fi
 
 mkdir -p "$folder"/{state,spool}
@@ -48,6 +53,8 @@ ReturnToService=2
 NodeName=$node NodeAddr=$address CPUs=$(nproc) RealMemory=$(awk '/MemTotal/ { print int($2 / 1100) }' /proc/meminfo)
 PartitionName=main Nodes=ALL Default=YES State=UP
 CONF
+# No job here uses control groups. Left to choose, slurmd refuses to start without them, as in a container.
+echo CgroupPlugin=cgroup/v1 >"$folder/cgroup.conf"
 export SLURM_CONF=$folder/slurm.conf
 
 trap 'kill $(jobs -p) 2>/dev/null; wait' EXIT
@@ -63,8 +70,9 @@ for _ in $(seq 60); do
     if [ "$(sinfo --noheader --format %T 2>/dev/null)" = idle ]; then
         echo "Slurm is ready: export SLURM_CONF=$SLURM_CONF"
         wait
+        break
     fi
     sleep 0.5
 done
-echo "Slurm did not start. Its logs are in $folder." >&2
+echo "Slurm is not running. Its logs are in $folder." >&2
 exit 1
