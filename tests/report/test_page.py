@@ -1,16 +1,24 @@
+import base64
+import re
 from dataclasses import replace
 
+import cv2
+import imagecodecs
 import numpy as np
 import pytest
 
 from tests.support.browser import opened, screenshot
 from tests.support.results import X_TRANS, result_of, rough_scene
+from tilehdr import merge
+from tilehdr.align.homography import reach
 from tilehdr.develop.look import Look
 from tilehdr.report.page import Report, write_report
 from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.noise_curve import NoisePoint
 from tilehdr.sensor.response import Response
+from tilehdr.simulate.files import write_dngs
+from tilehdr.simulate.shoot import Shoot
 
 MARKUP = "\"'><img src=x onerror=alert(1)> $title &amp;"
 
@@ -24,7 +32,6 @@ def report_of(shape, colours="RGGB", text="Snap 1", **camera):
     evidence = Evidence(text, 1, (0,), (16000,), "frames", samples)
     frame = Frame(f"card/{text}.dng", shape, result.layout, "dng", False, seconds=1 / 250, iso=100, f_number=8)
     motion = np.zeros((2, 20, 30), np.float32)
-    motion[1] = np.arange(30) / 3
     motion[1, 15:, 25:] = 40
     return Report(
         result=result,
@@ -38,9 +45,9 @@ def report_of(shape, colours="RGGB", text="Snap 1", **camera):
             least_variance=0.1,
         ),
         reference=0,
+        shifts=[0, 12.34],
         motion=motion,
         shares=np.stack([np.full((20, 30), 0.25), np.full((20, 30), 0.75)]),
-        aligned=[True, True],
         warnings=[f"{text} is clipped"],
         settings={"preset": text, "crop": None},
         seconds={"align": 1.25, "fuse": 2.0},
@@ -57,7 +64,7 @@ def test_the_page_in_a_browser(tmp_path, program):
         assert page.evaluate("[...document.images].every(image => image.naturalWidth && image.src.startsWith('data:'))")
 
         row = page.locator("#frames tbody tr").nth(1).locator("td").all_inner_texts()
-        assert row[2:] == ["1/30 s", "100", "f/8", "+3.00", "+3.10", "measured", "16000", "75%", ""]
+        assert row[2:] == ["1/30 s", "100", "f/8", "+3.00", "+3.10", "measured", "16000", "75%", "12.3 px"]
         assert [page.locator(f"#{part} img").count() for part in ("crops", "shares", "motion")] == [8, 2, 1]
         assert "Most motion, at 124, 116" in page.inner_text("#crops")
         assert page.locator("#crops img").first.bounding_box()["width"] == 576
@@ -74,6 +81,21 @@ def test_the_page_in_a_browser(tmp_path, program):
 @pytest.mark.parametrize(("colours", "shape"), [("Y", (3, 200)), ("RGB", (40, 30)), (X_TRANS, (61, 77))])
 def test_any_layout_size_and_orientation(tmp_path, colours, shape):
     report = report_of(shape, colours, text="caf\udce9", orientation=8)
-    write_report(replace(report, warnings=[], aligned=[True, False]), tmp_path / "a.html", Look(tone="gamma"))
+    report = replace(report, warnings=[], shifts=[0, None], motion=0 * report.motion)
+    write_report(report, tmp_path / "a.html", Look(tone="gamma"))
     page = (tmp_path / "a.html").read_text("utf-8")
-    assert "not aligned" in page and "No frame was moved" in page and 'id="warnings"' not in page
+    assert "not aligned" in page and "No other frame was aligned" in page
+    assert 'id="warnings"' not in page and "Most motion" not in page
+
+
+def test_the_motion_map_shows_a_subject_that_moves_less_than_the_camera(tmp_path):
+    shoot = Shoot((300, 450), sensor="low", evs=(0, 1), shake=20, speed=4, seed=1)
+    merge(write_dngs(shoot, tmp_path), tmp_path / "a.dng", report=tmp_path / "a.html")
+    page = (tmp_path / "a.html").read_text("utf-8")
+    true_shift = reach(np.linalg.inv(shoot.stage.pose(-1)), shoot.shape)
+    assert float(re.search(r"([\d.]+) px</td>", page)[1]) == pytest.approx(true_shift, abs=1)
+    assert true_shift > 12
+
+    data = re.search(r'id="motion">.*?base64,([^"]+)', page)[1]
+    green = cv2.resize(imagecodecs.jpeg8_decode(base64.b64decode(data)), shoot.shape[::-1])[..., 1]  # rises in viridis
+    assert green[~shoot.moving()].mean() < 15 and green[shoot.moving()].mean() > 100

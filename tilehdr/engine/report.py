@@ -6,7 +6,8 @@ from typing import Any
 import cv2
 import numpy as np
 
-from tilehdr.align.motion import displacements
+from tilehdr.align.homography import reach
+from tilehdr.align.motion import Motion, displacements
 from tilehdr.box import Box
 from tilehdr.engine.align import STACK
 from tilehdr.engine.calibrate import Survey, bracket_of, clip_light
@@ -36,9 +37,9 @@ def write_job_report(store: WorkStore, result: Radiance, path: str) -> None:
             frames=survey.frames,
             calibration=survey.calibration,
             reference=survey.reference,
+            shifts=[_shift(motion, plan) for motion in survey.motions],
             motion=_motion(store),
             shares=_shares(store),
-            aligned=[motion.found for motion in survey.motions],
             warnings=survey.warnings,
             settings={name: value for name, value in asdict(plan.settings).items() if name not in private},
             seconds=(store.reread("timing", Timing) or Timing({})).seconds,
@@ -73,8 +74,12 @@ def _shares(store: WorkStore) -> np.ndarray:
     return shares
 
 
+def _shift(motion: Motion, plan: Plan) -> float | None:
+    return reach(np.array(motion.homography), plan.plane_shape) * plan.layout.period if motion.found else None
+
+
 def _motion(store: WorkStore) -> np.ndarray:
-    """How far each frame moved, over the merged area."""
+    """How far things moved within each frame, over the merged area."""
     plan = Plan.of(store)
     factor = overview_factor(plan.plane_shape)
     maps = displacements(bracket_of(store), read_overviews(store), factor, Survey.of(store).motions)

@@ -30,9 +30,9 @@ class Report:
     frames: Sequence[Frame]
     calibration: Calibration
     reference: int
-    motion: np.ndarray  # (frame, y, x): how far each frame was moved, in image pixels
+    shifts: Sequence[float | None]  # how far the camera moved, in image pixels; None for a frame that was left out
+    motion: np.ndarray  # (frame, y, x): how far things moved besides, in image pixels
     shares: np.ndarray  # (frame, y, x): each frame's part in the result
-    aligned: Sequence[bool]
     warnings: Sequence[str]
     settings: Mapping[str, object]
     seconds: Mapping[str, float]  # that each stage took
@@ -40,25 +40,23 @@ class Report:
 
 def write_report(report: Report, path: str | os.PathLike[str], look: Look, *, workers: int = 1) -> None:
     whole, *crops = compare(report.result, report.before, report.motion, look, workers)
-    (height, width), camera = report.result.shape, report.result.camera
-    facts = [counted(len(report.frames), "frame"), f"{width:,} × {height:,} pixels"]
-    facts += [f"{camera.make} {camera.model}".strip(), camera.tags.get("LensModel", ""), camera.tags.get("Artist", "")]
     warnings = "".join(f"<li>{escape(warning)}</li>" for warning in report.warnings)
     times = {**report.seconds, "total": sum(report.seconds.values())}
     settings = [(name, value) for name, value in report.settings.items() if value is not None]
+    farthest = max(float(np.percentile(np.nan_to_num(report.motion), 99.9)), 1)
     template = Template((files("tilehdr.report") / "page.html").read_text("utf-8"))
     page = template.substitute(
         title=escape(_name(report, report.reference)),
-        facts=escape(" · ".join(str(fact) for fact in facts if fact)),
+        facts=escape(_facts(report)),
         warnings=f'<ul id="warnings">{warnings}</ul>' if warnings else "",
         whole=_slider(whole),
         crops="".join(map(_slider, crops)),
         frames=_frame_table(report),
         noise=_noise_charts(report),
         scale=colour_scale(),
-        shares=_maps(report, report.shares, 1, range(len(report.frames))),
-        farthest=f"{_farthest(report):.1f}",
-        motion=_maps(report, report.motion, _farthest(report), _moved(report)) or "<p>No frame was moved.</p>",
+        shares=_maps(report, report.shares, range(len(report.frames))),
+        farthest=f"{farthest:.1f}",
+        motion=_maps(report, report.motion / farthest, _aligned(report)) or "<p>No other frame was aligned.</p>",
         settings=_table(("Setting", "Value"), settings),
         times=_table(("Stage", "Seconds"), [(stage, f"{seconds:.1f}") for stage, seconds in times.items()]),
     )
@@ -69,6 +67,13 @@ def write_report(report: Report, path: str | os.PathLike[str], look: Look, *, wo
 def _name(report: Report, index: int) -> str:
     frame = report.frames[index]
     return base_name(frame.source) + (f", image {frame.page}" if frame.page else "")
+
+
+def _facts(report: Report) -> str:
+    (height, width), camera = report.result.shape, report.result.camera
+    facts = [counted(len(report.frames), "frame"), f"{width:,} × {height:,} pixels"]
+    facts += [f"{camera.make} {camera.model}".strip(), camera.tags.get("LensModel", ""), camera.tags.get("Artist", "")]
+    return " · ".join(str(fact) for fact in facts if fact)
 
 
 def _slider(pair: Comparison) -> str:
@@ -87,29 +92,30 @@ def _table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _frame_table(report: Report) -> str:
-    responses, evidence = report.calibration.responses, report.calibration.evidence
+    rows = [_frame_row(report, index) for index in range(len(report.frames))]
+    return _table(list(rows[0]), [list(row.values()) for row in rows])
 
-    def stops(exposure: float | None, reference: float | None) -> str:
-        return f"{math.log2(exposure / reference):+.2f}" if exposure and reference else "–"
 
-    rows = [
-        (
-            index,
-            _name(report, index),
-            _shutter(frame.seconds),
-            f"{frame.iso:g}" if frame.iso else "–",
-            f"f/{frame.f_number:.3g}" if frame.f_number else "–",
-            stops(evidence[index].stated_exposure, evidence[report.reference].stated_exposure),
-            stops(responses[index].exposure, responses[report.reference].exposure),
-            evidence[index].exposure_source,
-            f"{min(responses[index].clip):.5g}",
-            f"{np.nanmean(report.shares[index]):.0%}",
-            "reference" if index == report.reference else "" if report.aligned[index] else "not aligned",
-        )
-        for index, frame in enumerate(report.frames)
-    ]
-    heads = ("", "Frame", "Time", "ISO", "Aperture", "Stated EV", "EV used", "Taken as", "Clips at", "Share", "")
-    return _table(heads, rows)
+def _frame_row(report: Report, index: int) -> dict[str, object]:
+    frame, responses, evidence = report.frames[index], report.calibration.responses, report.calibration.evidence
+    shift = "not aligned" if report.shifts[index] is None else f"{report.shifts[index]:.1f} px"
+    return {
+        "": index,
+        "Frame": _name(report, index),
+        "Time": _shutter(frame.seconds),
+        "ISO": f"{frame.iso:g}" if frame.iso else "–",
+        "Aperture": f"f/{frame.f_number:.3g}" if frame.f_number else "–",
+        "Stated EV": _stops(evidence[index].stated_exposure, evidence[report.reference].stated_exposure),
+        "EV used": _stops(responses[index].exposure, responses[report.reference].exposure),
+        "Taken as": evidence[index].exposure_source,
+        "Clips at": f"{min(responses[index].clip):.5g}",
+        "Share": f"{np.nanmean(report.shares[index]):.0%}",
+        "Camera moved": "reference" if index == report.reference else shift,
+    }
+
+
+def _stops(exposure: float | None, reference: float | None) -> str:
+    return f"{math.log2(exposure / reference):+.2f}" if exposure and reference else "–"
 
 
 def _shutter(seconds: float | None) -> str:
@@ -135,18 +141,15 @@ def _noise_charts(report: Report) -> str:
     return "".join(charts)
 
 
-def _moved(report: Report) -> list[int]:
-    return [index for index, aligned in enumerate(report.aligned) if aligned and index != report.reference]
+def _aligned(report: Report) -> list[int]:
+    return [index for index, shift in enumerate(report.shifts) if shift is not None and index != report.reference]
 
 
-def _farthest(report: Report) -> float:
-    return max(float(np.percentile(np.nan_to_num(report.motion), 99.9)), 1)
-
-
-def _maps(report: Report, maps: np.ndarray, top: float, frames: Iterable[int]) -> str:
+def _maps(report: Report, maps: np.ndarray, frames: Iterable[int]) -> str:
+    """A figure for each of these frames, from values of 0 to 1."""
     orientation = report.result.camera.orientation
     return "".join(
-        f'<figure><img alt="Map of frame {index}" src="{heat_map(maps[index] / top, orientation)}">'
+        f'<figure><img alt="Map of frame {index}" src="{heat_map(maps[index], orientation)}">'
         f"<figcaption>{index} · {escape(_name(report, index))}</figcaption></figure>"
         for index in frames
     )

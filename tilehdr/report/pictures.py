@@ -55,7 +55,7 @@ def _developed_alike(
 
 
 def _places(picture: LinearPicture, motion: np.ndarray) -> dict[str, np.ndarray]:
-    """Where a merge is most put to the test, as shares of the height and the width."""
+    """Where the crops are taken, by their captions, as shares of the height and the width."""
     grid = fit(picture.shape, _GRID)
     fine = Resized(picture, (4 * grid[0], 4 * grid[1]))
 
@@ -65,22 +65,14 @@ def _places(picture: LinearPicture, motion: np.ndarray) -> dict[str, np.ndarray]
     light = fine.render(Box.of(fine.shape)).mean(axis=2)
     stops = np.log2(np.maximum(light, 0) + max(float(np.median(light)), 1e-9) / 256)
     level, detail = on_grid(stops), on_grid(np.abs(cv2.Laplacian(stops, -1)).clip(0, 1))
-    # The camera's motion changes evenly across the image, and a subject's does not.
-    jumps = sum(_off_plane(each) for each in np.nan_to_num(motion).astype(np.float32))
     scores = {
         "Shadows": np.log2(detail + 0.01) - level,
         "Highlights": level + np.log2(detail + 0.01),
-        "Most motion": on_grid(turn_upright(np.asarray(jumps), picture.radiance.camera.orientation)),
         "Most detail": detail,
     }
+    if (moved := np.nan_to_num(motion).sum(axis=0, dtype=np.float32)).any():
+        scores["Most motion"] = on_grid(turn_upright(moved, picture.radiance.camera.orientation))
     return {name: (np.array(np.unravel_index(score.argmax(), grid)) + 0.5) / grid for name, score in scores.items()}
-
-
-def _off_plane(values: np.ndarray) -> np.ndarray:
-    """How far a map is from the plane that fits it best."""
-    terms = np.vstack([np.ones(values.size), np.indices(values.shape).reshape(2, -1)])
-    plane = np.linalg.lstsq(terms @ terms.T, terms @ values.ravel())[0] @ terms
-    return np.abs(values - plane.reshape(values.shape)).astype(np.float32)
 
 
 def _crop_around(place: np.ndarray, shape: tuple[int, int]) -> Box:
