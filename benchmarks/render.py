@@ -34,7 +34,8 @@ from tilehdr.simulate.landscape import landscape
 from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.stage import load_scene
 from tilehdr.writers.dng import write_dng
-from tilehdr.writers.outputs import output_memory, write_output
+from tilehdr.writers.memory import output_memory
+from tilehdr.writers.outputs import write_output
 
 BAYER = Layout("RGGB")
 CAMERA = Camera("tilehdr", "Simulator", tuple(map(tuple, CAMERA_FROM_XYZ.tolist())), tuple(NEUTRAL.tolist()))
@@ -120,7 +121,7 @@ def demosaics(options: argparse.Namespace, folder: Path) -> bool:
         radiance, truth = photographed(scene), scene @ CAMERA_FROM_SRGB.T / NEUTRAL
         gains = tiled((1 / NEUTRAL[[[0, 1], [1, 2]]]).astype(np.float32), Box.of(radiance.shape))
         ours = np.moveaxis(demosaic(radiance.pixels * gains, BAYER, "RGB", 2**-10), 0, 2)
-        write_dng(radiance, folder / "mosaic.dng", bits="int16")
+        write_dng(radiance, folder / "mosaic.dng", dtype="uint16")
         with rawpy.imread(str(folder / "mosaic.dng")) as raw:
             ahd = raw.postprocess(
                 demosaic_algorithm=rawpy.DemosaicAlgorithm.AHD,

@@ -46,6 +46,30 @@ def test_a_refusal_comes_before_anything_is_written(merged, arguments, status, m
     assert sorted(each.name for each in merged.iterdir()) == ["hdr.dng", "hdr.jpg", "hdr.zarr"]
 
 
+def test_a_folder_that_is_no_result_is_refused(merged):
+    (merged / "frames").mkdir()
+    assert "frames: not a merged result" in command("render", "frames", "-o", "a.jpg").stderr
+
+
+@pytest.mark.parametrize("harm", ["lost", "cut short", "altered"])
+def test_a_damaged_zarr_result_is_named_and_gives_no_picture(merged, harm):
+    chunk = merged / "hdr.zarr/radiance/c/0/0"
+    data = chunk.read_bytes()
+    chunk.unlink()
+    if harm != "lost":
+        chunk.write_bytes(data[:50] if harm == "cut short" else data[:-10] + bytes([data[-10] ^ 1]) + data[-9:])
+    result = command("render", "hdr.zarr", "-o", "a.jpg")
+    assert (result.exit_code, (merged / "a.jpg").exists()) == (2, False)
+    assert "hdr.zarr: the file is damaged" in result.stderr
+
+
+def test_an_option_that_no_output_takes_is_pointed_out(merged):
+    options = "--ultra-hdr", "--max-side", "64"
+    assert not command_json("render", "hdr.dng", "-o", "a.jpg", "-o", "a.tif", *options)["warnings"]
+    warnings = command_json("render", "hdr.dng", "-o", "b.tif", *options)["warnings"]
+    assert [warning.split()[0] for warning in warnings] == ["--ultra-hdr", "--max-side"]
+
+
 def test_overwrite(merged):
     assert command("render", "hdr.zarr", "-o", "hdr.jpg", "--overwrite", "--max-side", "64").exit_code == 0
     assert imagecodecs.imread("hdr.jpg").shape == (32, 64, 3)

@@ -109,6 +109,7 @@ def test_a_glow_stays_neutral_as_its_channels_clip_one_by_one():
         {"white_balance": "100K"},
         {"white_balance": "2,0,1"},
         {"white_balance": "2,inf,1"},
+        {"white_balance": "1e-40,1,1"},
         {"colour_space": "cmyk"},
         {"ev": float("nan")},
         {"compression": 1.5},
@@ -119,6 +120,11 @@ def test_a_glow_stays_neutral_as_its_channels_clip_one_by_one():
 def test_a_bad_option_is_named(option):
     with pytest.raises(InputError, match=f"{next(iter(option))} cannot be"):
         Look(**option)
+
+
+@pytest.mark.parametrize(("given", "text"), [((2, 1, 1.5), "2,1,1.5"), (5200, "5200"), (None, "camera")])
+def test_a_script_may_give_the_white_balance_as_numbers(given, text):
+    assert Look(white_balance=given) == Look(white_balance=text)
 
 
 def test_a_sunset_fades_to_white_without_a_contour_but_linear_light_keeps_its_colour():

@@ -91,7 +91,7 @@ def test_real_scenes_come_out_better_than_with_libraws_ahd(shared, tmp_path, nam
     balanced = radiance.pixels * np.tile(gains[[[0, 1], [1, 2]]], (192, 256))
     ours = np.moveaxis(demosaic(balanced, radiance.layout, "RGB", 2**-10), 0, 2)
 
-    write_dng(radiance, tmp_path / "a.dng", bits="int16")
+    write_dng(radiance, tmp_path / "a.dng", dtype="uint16")
     with rawpy.imread(str(tmp_path / "a.dng")) as raw:
         plain = {"gamma": (1, 1), "no_auto_bright": True, "output_bps": 16, "adjust_maximum_thr": 0}
         ahd = raw.postprocess(

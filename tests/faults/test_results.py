@@ -12,9 +12,9 @@ import tifffile
 
 from tests.support.faults import expose, grey, scene
 from tests.support.raw_files import gain_map, opcode_list, warp
+from tilehdr.readers.zarr_result import open_result
 from tilehdr.simulate.camera import SRGB_FROM_XYZ
 from tilehdr.simulate.score import psnr_mu
-from tilehdr.writers.zarr_result import open_result
 
 
 def exr(path):

@@ -11,9 +11,9 @@ from click.testing import CliRunner
 
 import tilehdr
 from tilehdr.cli.main import cli
+from tilehdr.readers.zarr_result import open_result
 from tilehdr.simulate.files import write_dngs
 from tilehdr.simulate.shoot import Shoot
-from tilehdr.writers.zarr_result import open_result
 
 STAGES = ("read", "calibrate", "align", "fuse", "export")
 TILEHDR = (sys.executable, "-m", "tilehdr")

@@ -1,7 +1,6 @@
 import base64
 import json
 import struct
-import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,10 @@ import pytest
 import rawpy
 import tifffile
 
+from tests.support.jobs import command
+from tests.support.programs import run
 from tests.support.raw_files import gain_map, noise, opcode_list, read, warp, write_camera_raw, write_raw
+from tests.support.results import srgb_light
 from tilehdr.box import Box
 from tilehdr.errors import InputError
 from tilehdr.formats import dng_tags, opcodes
@@ -24,7 +26,7 @@ CAMERA = Camera("Acme", "Snap 1", tuple(map(tuple, CAMERA_FROM_XYZ)), tuple(NEUT
 # Linear sRGB: grey, red, green; blue, yellow, dark grey.
 CHART = np.array([[(18, 18, 18), (30, 6, 5), (7, 25, 6)], [(5, 8, 30), (35, 30, 6), (5, 5, 5)]]) / 100
 PREVIEW = np.full((200, 300, 3), (200, 100, 50), np.uint8)
-BITS = ["32", "16", "int16"]
+DTYPES = ["float32", "float16", "uint16"]
 
 
 def radiance_of(pixels, colours="RGGB", camera=CAMERA, **more):
@@ -47,23 +49,15 @@ def patches(picture):
     return np.reshape([picture[y - 8 : y + 8, x - 8 : x + 8, :3].mean(axis=(0, 1)) for y, x in centres], (2, 3, 3))
 
 
-def linear(srgb):
-    return np.where(srgb < 0.04045, srgb / 12.92, ((srgb + 0.055) / 1.055) ** 2.4)
-
-
-def run(*command, **options):
-    return subprocess.run(list(map(str, command)), check=True, capture_output=True, text=True, **options).stdout
-
-
 @pytest.mark.parametrize("colours", ["GBRG", X_TRANS.colours, "GMYC", "RGB", "Y"])
-@pytest.mark.parametrize(("bits", "rtol", "atol"), [("32", 2e-7, 0), ("16", 5e-4, 0), ("int16", 0, 8e-6)])
-def test_what_is_written_reads_back(tmp_path, colours, bits, rtol, atol):
+@pytest.mark.parametrize(("dtype", "rtol", "atol"), [("float32", 2e-7, 0), ("float16", 5e-4, 0), ("uint16", 0, 8e-6)])
+def test_what_is_written_reads_back(tmp_path, colours, dtype, rtol, atol):
     shape = Layout(colours).image_shape((531, 45))
     light = np.geomspace(2**-20, 0.99, np.prod(shape)).reshape(shape)
     channels = {"GMYC": "GMCY", "Y": "Y"}.get(colours, "RGB")
     written = radiance_of(light, colours, Camera(channels=channels, orientation=6, pixel_aspect=1.5), wrap=True)
     done = []
-    write_dng(written, tmp_path / "a.dng", bits=bits, workers=2, progress=done.append)
+    write_dng(written, tmp_path / "a.dng", dtype=dtype, workers=2, progress=done.append)
     back = open_merged(tmp_path / "a.dng")
     np.testing.assert_allclose(back.pixels[:, :], light, rtol=rtol, atol=atol)
     np.testing.assert_array_equal(back.pixels[101:300, 7:20], back.pixels[:, :][101:300, 7:20])
@@ -78,6 +72,16 @@ def test_clipped_light_is_white_and_noise_below_black_stays(tmp_path):
     np.testing.assert_allclose(open_merged(tmp_path / "a.dng").pixels[:1, :6], [[1, 0.9, 1, 0, -0.001, 1]], rtol=1e-6)
 
 
+def test_only_a_dng_that_tilehdr_wrote_is_replaced(tmp_path):
+    first, second = (write_raw(tmp_path / name, noise((64, 96))) for name in ("a.dng", "b.dng"))
+    original = (tmp_path / "a.dng").read_bytes()
+    refusal = command("merge", "--overwrite", "-o", first, second)  # as from `-o *.dng`
+    assert (refusal.exit_code, (tmp_path / "a.dng").read_bytes()) == (2, original)
+    assert "tilehdr did not write" in refusal.stderr
+    write_dng(chart(), tmp_path / "c.dng")
+    assert command("merge", "--overwrite", "-o", tmp_path / "c.dng", second).exit_code == 0
+
+
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(dng_tags, "RESULT_VERSION", 99)
     write_dng(chart(), tmp_path / "a.dng")
@@ -86,47 +90,55 @@ def test_a_newer_format_is_refused(tmp_path, monkeypatch):
         open_merged(tmp_path / "a.dng")
 
 
-@pytest.mark.parametrize("bits", BITS)
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("colours", ["GRBG", X_TRANS.colours, "RGB"])
-def test_libraw_shows_the_chart_and_the_preview(tmp_path, bits, colours):
-    write_dng(chart(colours, 270), tmp_path / "a.dng", bits=bits, preview=PREVIEW)  # its X-Trans demosaic needs 512
+def test_libraw_shows_the_chart_and_the_preview(tmp_path, dtype, colours):
+    write_dng(chart(colours, 270), tmp_path / "a.dng", dtype=dtype, preview=PREVIEW)  # its X-Trans demosaic needs 512
     with rawpy.imread(str(tmp_path / "a.dng")) as raw:
         assert raw.extract_thumb().format == rawpy.ThumbFormat.JPEG
         picture = raw.postprocess(gamma=(1, 1), no_auto_bright=True, use_camera_wb=True, output_bps=16)
     np.testing.assert_allclose(patches(picture) / 65535 * 8, CHART, atol=0.004)
-    np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.dng", key=0), PREVIEW[:100, :150])
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "a.dng", key=0), PREVIEW[:171, :256])
 
 
-@pytest.mark.parametrize("bits", BITS)
-def test_darktable_shows_the_chart(tmp_path, program, bits):
-    write_dng(chart(), tmp_path / "a.dng", bits=bits, preview=PREVIEW)
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_darktable_shows_the_chart(tmp_path, program, dtype):
+    write_dng(chart(), tmp_path / "a.dng", dtype=dtype, preview=PREVIEW)
 
     def develop(name, workflow):
         settings = "--configdir", tmp_path, "--cachedir", tmp_path, "--library", ":memory:", "--disable-opencl"
         settings += "--conf", f"plugins/darkroom/workflow={workflow}", "--conf", "write_sidecar_files=never"
         run(program("darktable-cli"), tmp_path / "a.dng", tmp_path / name, "--core", *settings)
-        picture = tifffile.imread(tmp_path / name)
-        return linear(patches(picture) / np.iinfo(picture.dtype).max)
+        return patches(srgb_light(tifffile.imread(tmp_path / name)))
 
     np.testing.assert_allclose(develop("plain.tif", "none") * 8, CHART, atol=0.02)
-    if bits == "32":  # with its usual settings, grey opens near 18 %, not three stops below
+    if dtype == "float32":  # with its usual settings, grey opens near 18 %, not three stops below
         assert 0.14 < develop("usual.tif", "scene-referred")[0, 0, 1] < 0.4
 
 
-@pytest.mark.parametrize("bits", BITS)
-def test_rawtherapee_shows_the_chart_at_its_brightness(tmp_path, program, bits):
-    write_dng(chart(), tmp_path / "a.dng", bits=bits, preview=PREVIEW)
-    home = {"RT_SETTINGS": str(tmp_path), "RT_CACHE": str(tmp_path), "HOME": str(tmp_path)}
-    run(program("rawtherapee-cli"), "-q", "-o", tmp_path / "a.tif", "-t", "-b16", "-c", tmp_path / "a.dng", env=home)
-    gain = 8 if bits == "int16" else 1  # it applies the baseline exposure only to floats
-    np.testing.assert_allclose(gain * linear(patches(tifffile.imread(tmp_path / "a.tif")) / 65535), CHART, atol=0.005)
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_rawtherapee_shows_the_chart_at_its_brightness(tmp_path, program, dtype):
+    write_dng(chart(), tmp_path / "a.dng", dtype=dtype, preview=PREVIEW)
+    run(
+        program("rawtherapee-cli"),
+        "-q",
+        "-o",
+        tmp_path / "a.tif",
+        "-t",
+        "-b16",
+        "-c",
+        tmp_path / "a.dng",
+        home=tmp_path,
+    )
+    gain = 8 if dtype == "uint16" else 1  # it applies the baseline exposure only to floats
+    np.testing.assert_allclose(gain * patches(srgb_light(tifffile.imread(tmp_path / "a.tif"))), CHART, atol=0.005)
 
 
 def test_exiftool_finds_no_fault(tmp_path, program):
     tags = {"Artist": "Zoë", "GPSLatitudeRef": "N", "GPSLatitude": [1, 2, 3.5], "LensModel": "50mm"}
-    for bits in BITS:
+    for dtype in DTYPES:
         write_dng(
-            replace(chart(), camera=replace(CAMERA, tags=tags)), tmp_path / f"{bits}.dng", bits=bits, preview=PREVIEW
+            replace(chart(), camera=replace(CAMERA, tags=tags)), tmp_path / f"{dtype}.dng", dtype=dtype, preview=PREVIEW
         )
     write_dng(chart("RGB"), tmp_path / "linear.dng", preview=PREVIEW)
     write_dng(chart(), tmp_path / "bare.dng")
@@ -156,16 +168,19 @@ def test_a_real_maker_note_is_carried_over(tmp_path, program, shared):
     assert "Firmware" in found
 
 
-def test_corrections_move_with_the_crop_and_bad_pixel_lists_go(tmp_path):
+@pytest.mark.parametrize(
+    ("origin", "size", "flags"), [((10, 3), (90, 68), []), ((0, 1), (120, 78), ["--crop", "10,2,90,68"])]
+)
+def test_corrections_move_with_the_crop_and_bad_pixel_lists_go(tmp_path, origin, size, flags):
     shape, crop = (80, 120), Box(3, 10, 71, 100)
     bad_pixels = 4, struct.pack(">2I", 0, 0)
     lens = warp((1, 0.1, -0.02, 0.01, 0.003, 0), (0.45, 0.55))
     lists = {"OpcodeList1": opcode_list(bad_pixels), "OpcodeList3": opcode_list(lens)}
     lists["OpcodeList2"] = opcode_list(bad_pixels, gain_map(0, 1, shape, [[1, 2], [3, 4]]))
-    source = write_raw(tmp_path / "in.dng", noise(shape), DefaultCropOrigin=(10, 3), DefaultCropSize=(90, 68), **lists)
-    write_dng(radiance_of(np.zeros(crop.shape), "GBRG", read(source)[1].camera), tmp_path / "out.dng")
+    source = write_raw(tmp_path / "in.dng", noise(shape), DefaultCropOrigin=origin, DefaultCropSize=size, **lists)
+    assert command("merge", source, "-o", tmp_path / "out.dng", *flags).exit_code == 0
     with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
-        tags = {tag.name: tag.value for tag in tiff.pages.first.tags}
+        tags = {tag.name: tag.value for tag in tiff.pages.first.pages[0].tags}
     assert not {"OpcodeList1", "ActiveArea", "DefaultCropOrigin", "DefaultCropSize"} & set(tags)
 
     (shading,) = opcodes.parse(tags["OpcodeList2"])

@@ -1,4 +1,5 @@
 import filecmp
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -20,10 +21,11 @@ from tilehdr import InputError, ResourceError
 from tilehdr.develop.colour import encode
 from tilehdr.develop.look import Look
 from tilehdr.formats.windows import Windows
+from tilehdr.readers.zarr_result import open_result
 from tilehdr.sensor.layout import Layout
-from tilehdr.writers import zarr_result
-from tilehdr.writers.outputs import FORMATS, check_output, output_memory, write_output
-from tilehdr.writers.zarr_result import open_result, to_xarray
+from tilehdr.writers.memory import output_memory
+from tilehdr.writers.outputs import FORMATS, check_output, write_output
+from tilehdr.writers.zarr_result import to_xarray
 
 SUFFIXES = [form.suffixes[0] for form in FORMATS]
 BAYER = Layout("RGGB")
@@ -100,6 +102,22 @@ def test_the_same_picture_gives_the_same_file_with_any_workers(tmp_path, portrai
     assert filecmp.cmp(tmp_path / f"a{suffix}", tmp_path / f"b{suffix}", shallow=False)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems take only names in Unicode")
+def test_names_that_are_not_utf8(tmp_path, chart):
+    name = os.fsdecode(b"caf\xe9")
+    write_output(chart, tmp_path / f"{name}.exr", Look())
+    assert read((tmp_path / f"{name}.exr").rename(tmp_path / "a.exr")).shape == (64, 128, 3)
+    with pytest.raises(InputError, match="folder whose name is not UTF-8"):
+        check_output(tmp_path / name / "a.exr", chart.shape, BAYER, Look())
+
+
+@pytest.mark.parametrize("max_side", [1, 2, 6])
+def test_a_gain_map_of_a_few_pixels(tmp_path, chart, max_side):
+    write_output(chart, tmp_path / "a.jpg", Look(ultra_hdr=True, max_side=max_side))
+    data = (tmp_path / "a.jpg").read_bytes()
+    assert imagecodecs.jpeg8_decode(data[data.rindex(b"\xff\xd8") :]).shape == (max(max_side // 2, 1), max_side)
+
+
 def test_max_side_reduces_only_jpeg_and_png(tmp_path, chart):
     for name, shape in {"a.jpg": (25, 50), "a.png": (25, 50), "a.tif": (64, 128)}.items():
         write_output(chart, tmp_path / name, Look(max_side=50))
@@ -145,7 +163,7 @@ def test_a_newer_result_or_another_zarr_is_refused(tmp_path, chart, monkeypatch)
     with pytest.raises(InputError, match="not a merged result"):
         open_result(tmp_path / "a.ome.zarr")
     write_output(chart, tmp_path / "a.zarr", Look())
-    monkeypatch.setattr(zarr_result, "FORMAT_VERSION", 0)
+    monkeypatch.setattr("tilehdr.readers.zarr_result.FORMAT_VERSION", 0)
     with pytest.raises(InputError, match="Upgrade tilehdr"):
         open_result(tmp_path / "a.zarr")
 

@@ -11,7 +11,6 @@ import zarr
 from tests.support.browser import opened, screenshot
 from tests.support.results import CHART, result_of, srgb_light
 from tilehdr.develop.look import Look
-from tilehdr.writers import tiff as tiff_writer
 from tilehdr.writers.outputs import write_output
 
 SHAPES = [(1051, 2101), (526, 1051), (263, 526), (132, 263)]
@@ -31,7 +30,7 @@ def assert_each_level_halves_the_last(levels):
 
 
 def test_a_large_tiff_is_a_tiled_bigtiff_pyramid(tmp_path, poster, monkeypatch):
-    monkeypatch.setattr(tiff_writer, "LARGEST_PLAIN_SIDE", 2000)
+    monkeypatch.setattr("tilehdr.writers.tiff.LARGEST_PLAIN_SIDE", 2000)
     write_output(poster, tmp_path / "a.tif", Look(tone="gamma"), workers=2)
     with tifffile.TiffFile(tmp_path / "a.tif") as tiff:
         assert tiff.is_bigtiff and all(page.is_tiled for page in tiff.pages)

@@ -1,9 +1,7 @@
 """Other programs open the pictures, and find the chart's colours through the files' own colour tags."""
 
 import json
-import os
 import re
-import subprocess
 
 import imagecodecs
 import numpy as np
@@ -11,6 +9,7 @@ import pytest
 import tifffile
 
 from tests.support.browser import opened, screenshot
+from tests.support.programs import run
 from tests.support.results import CHART, chart_scene, displayed, patches, result_of, srgb_light
 from tilehdr.develop.look import Look
 from tilehdr.writers.outputs import write_output
@@ -37,12 +36,6 @@ def folder(tmp_path_factory):
     for name, options in PICTURES.items():
         write_output(radiance, folder / name, Look(tone="gamma", **options))
     return folder
-
-
-def run(*command, home=None):
-    places = dict.fromkeys(("HOME", "XDG_CONFIG_HOME", "XDG_CACHE_HOME"), str(home)) if home else {}
-    environment = os.environ | places | {"OMP_NUM_THREADS": "1"}
-    return subprocess.run(command, check=True, capture_output=True, text=True, env=environment, timeout=120).stdout
 
 
 def assert_shows_the_chart(codes, name):

@@ -29,10 +29,15 @@ def part_of(progress: Progress, start: float, stop: float) -> Progress:
 
 def blocks(shape: tuple[int, ...], block: tuple[int, int] = BLOCK) -> list[Box]:
     """Cover an image, row by row."""
+    return blocks_within(Box.of(shape), block)
+
+
+def blocks_within(box: Box, block: tuple[int, int]) -> list[Box]:
+    """Cover a box from its own corner, row by row."""
     return [
-        Box(top, left, min(top + block[0], shape[0]), min(left + block[1], shape[1]))
-        for top in range(0, shape[0], block[0])
-        for left in range(0, shape[1], block[1])
+        Box(top, left, min(top + block[0], box.bottom), min(left + block[1], box.right))
+        for top in range(box.top, box.bottom, block[0])
+        for left in range(box.left, box.right, block[1])
     ]
 
 
@@ -60,6 +65,17 @@ def _run_ahead(
             yield item, future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def joined(row_by_row: Iterable[tuple[Box, np.ndarray]], width: int) -> Iterator[np.ndarray]:
+    """Join each row of an image's blocks into a band. A band is overwritten by the next."""
+    for box, block in row_by_row:
+        if box.top == box.left == 0:
+            buffer = np.empty((len(block), width, *block.shape[2:]), block.dtype)
+        band = buffer[: len(block)]
+        band[:, box.left : box.right] = block
+        if box.right == width:
+            yield band
 
 
 def read_window(radiance: Radiance, box: Box) -> np.ndarray:

@@ -11,7 +11,7 @@ from tilehdr.sensor.frame import Camera
 D65 = (0.3127, 0.3290)
 _ACES_WHITE = (0.32168, 0.33767)
 _BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
-# The sRGB that each kind of filter passes, for cameras that state no matrix. E is emerald.
+# The sRGB that each kind of filter passes, for cameras that state no matrix.
 _FILTERS = {
     "R": (1, 0, 0),
     "G": (0, 1, 0),
@@ -19,7 +19,6 @@ _FILTERS = {
     "C": (0, 1, 1),
     "M": (1, 0, 1),
     "Y": (1, 1, 0),
-    "E": (0, 1, 0.5),
     "W": (1, 1, 1),
 }
 

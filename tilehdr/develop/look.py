@@ -1,12 +1,14 @@
 """How a result is rendered and stored. Imports no NumPy, because the command line builds its flags from it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from math import isfinite
+from math import inf
 
 from tilehdr.errors import InputError
 from tilehdr.option import check_options, option
 
 KELVIN_LIMITS = (1700, 25000)
+_MOST_IMBALANCE = 1000  # the greatest multiplier over the least
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,12 +46,20 @@ class Look:
 
     def __post_init__(self) -> None:
         check_options(self)
+        object.__setattr__(self, "white_balance", _as_text(self.white_balance))
         parse_white_balance(self.white_balance)
+
+
+def _as_text(balance: object) -> str:
+    """Scripts and job files may give a temperature or multipliers as numbers."""
+    if isinstance(balance, Iterable) and not isinstance(balance, str):
+        return ",".join(map(str, balance))
+    return "camera" if balance is None else str(balance)
 
 
 def parse_white_balance(text: str) -> str | float | tuple[float, ...]:
     """Return "camera" or "auto", a temperature in kelvin, or three multipliers."""
-    word = str(text).strip().lower()
+    word = text.strip().lower()
     if word in ("camera", "auto"):
         return word
     try:
@@ -58,9 +68,9 @@ def parse_white_balance(text: str) -> str | float | tuple[float, ...]:
         numbers = ()
     if len(numbers) == 1 and KELVIN_LIMITS[0] <= numbers[0] <= KELVIN_LIMITS[1]:
         return numbers[0]
-    if len(numbers) == 3 and all(isfinite(number) and number > 0 for number in numbers):
+    if len(numbers) == 3 and all(0 < max(numbers) / _MOST_IMBALANCE <= number < inf for number in numbers):
         return numbers
     raise InputError(
         f"white_balance cannot be {text!r}. Use camera, auto, a temperature from {KELVIN_LIMITS[0]}K to "
-        f"{KELVIN_LIMITS[1]}K, or three positive multipliers such as 2.1,1,1.5."
+        f"{KELVIN_LIMITS[1]}K, or three multipliers such as 2.1,1,1.5."
     )

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.develop.blocks import BLOCK, TILE, blocks, in_order, read_window
+from tilehdr.develop.blocks import BLOCK, TILE, blocks, blocks_within, in_order, read_window
 from tilehdr.develop.orientation import upright_shape
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.radiance import Radiance
@@ -76,8 +76,7 @@ class Resized:
         columns = np.arange(box.left, box.right + 1) * self.source.shape[1] / self.shape[1]
         covered = Box(int(rows[0]), int(columns[0]), int(np.ceil(rows[-1])), int(np.ceil(columns[-1])))
         total = None
-        for part in blocks(covered.shape, (BLOCK[0] + 2, BLOCK[1] + 2)):  # with the pixels that borders cut through
-            part = part.relative_to(Box(-covered.top, -covered.left, 0, 0))
+        for part in blocks_within(covered, (BLOCK[0] + 2, BLOCK[1] + 2)):  # with the pixels that borders cut through
             top, light = _average_rows(self.source.render(part), rows - part.top)
             left, light = _average_rows(light.swapaxes(0, 1), columns - part.left)
             if total is None:
@@ -85,6 +84,10 @@ class Resized:
             total[top : top + light.shape[1], left : left + light.shape[0]] += light.swapaxes(0, 1)
         assert total is not None
         return total
+
+
+def resized(picture: Picture, shape: tuple[int, int]) -> Picture:
+    return picture if shape == picture.shape else Resized(picture, shape)
 
 
 def _average_rows(light: np.ndarray, borders: np.ndarray) -> tuple[int, np.ndarray]:

@@ -15,7 +15,7 @@ from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.settings import Settings
 from tilehdr.words import size_text
-from tilehdr.writers.outputs import output_memory
+from tilehdr.writers.memory import output_memory
 
 MB = 10**6
 # Python with NumPy, Numba, OpenCV, Dask and zarr loaded, and room to compile the kernels.

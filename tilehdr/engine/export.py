@@ -1,11 +1,18 @@
 """The export stage: a part for each output."""
 
+import base64
+from dataclasses import replace
+
+from tilehdr.box import Box
 from tilehdr.engine.calibrate import Survey, clip_light
 from tilehdr.engine.fuse import HDR
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.receipts import is_written, receipted
 from tilehdr.engine.stage import part_progress
 from tilehdr.errors import InputError
+from tilehdr.formats import opcodes
+from tilehdr.formats.dng_tags import OPCODE_TAGS
+from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.store.faults import DamagedError, causes
 from tilehdr.store.places import stamp
@@ -23,7 +30,7 @@ def radiance_of(store: WorkStore) -> Radiance:
     return Radiance(
         pixels=store.array(HDR),
         layout=plan.layout,
-        camera=survey.frames[survey.reference].camera,
+        camera=_camera_of_area(survey.frames[survey.reference], plan.in_image(plan.area)),
         clip=clip_light(darkest),
         brightness=responses[survey.reference].exposure,
         seconds=shortest.seconds,
@@ -31,6 +38,15 @@ def radiance_of(store: WorkStore) -> Radiance:
         f_number=shortest.f_number,
         wrap=plan.settings.wrap and plan.shape[1] == shortest.shape[1],
     )
+
+
+def _camera_of_area(frame: Frame, area: Box) -> Camera:
+    """A frame's camera, with its lens and shading corrections moved to the part of the frame that was merged."""
+    tags = dict(frame.camera.tags)
+    for name in OPCODE_TAGS:
+        if moved := opcodes.carried(base64.b64decode(tags.pop(name, "")), frame.shape, area):
+            tags[name] = base64.b64encode(moved).decode()
+    return replace(frame.camera, tags=tags)
 
 
 def export_part(store: WorkStore, part: int) -> list[str]:

@@ -2,21 +2,23 @@
 
 import time
 from collections.abc import Sequence
+from pathlib import Path
 
 from tilehdr.develop.blocks import Progress
+from tilehdr.engine.budget import memory_error
 from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.receipts import exists_error
 from tilehdr.engine.threads import one_thread
-from tilehdr.errors import InputError, ResourceError
+from tilehdr.errors import InputError
 from tilehdr.formats.sources import exists, is_zarr, open_source
 from tilehdr.jobs.conduct import refuse_clashes
 from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import Settings
 from tilehdr.store.places import settle
-from tilehdr.words import size_text
-from tilehdr.writers.outputs import check_output, output_memory, write_output
+from tilehdr.writers.memory import output_memory
+from tilehdr.writers.outputs import check_output, unused_options, write_output
 
 _PROCESS_BYTES = 200 * 2**20  # Python and the libraries, before any pixels
 
@@ -31,6 +33,8 @@ def render(source: str, outputs: Sequence[str], settings: Settings, observer: Ob
         if exists(target) and not settings.overwrite:
             raise exists_error(target)
     workers = _workers_that_fit(radiance, targets, settings)
+    for warning in unused_options(targets, settings.look):
+        observer.warn(warning)
     started = time.perf_counter()
     for number, target in enumerate(targets):
         progress = _progress(observer, started, number, len(targets))
@@ -41,13 +45,17 @@ def render(source: str, outputs: Sequence[str], settings: Settings, observer: Ob
 
 def _open(source: str) -> Radiance:
     if is_zarr(source):
-        from tilehdr.writers.zarr_result import open_result
+        from tilehdr.readers.zarr_result import open_checked_result
 
-        return open_result(source)
-    with open_source(source) as file:
-        if file.read(2) not in (b"II", b"MM"):
-            raise InputError(f"{source}: not a merged result. Give a .dng or .zarr that `tilehdr merge` wrote.")
+        return open_checked_result(source)
+    if Path(source).is_dir() or not _is_tiff(source):
+        raise InputError(f"{source}: not a merged result. Give a .dng or .zarr that `tilehdr merge` wrote.")
     return open_merged(source)
+
+
+def _is_tiff(source: str) -> bool:
+    with open_source(source) as file:
+        return file.read(2) in (b"II", b"MM")
 
 
 def _workers_that_fit(radiance: Radiance, targets: Sequence[str], settings: Settings) -> int:
@@ -56,10 +64,7 @@ def _workers_that_fit(radiance: Radiance, targets: Sequence[str], settings: Sett
         needed = _PROCESS_BYTES + max(output_memory(each, radiance.shape, radiance.layout, workers) for each in targets)
         if needed <= capacity.memory:
             return workers
-    raise ResourceError(
-        f"Rendering needs {size_text(needed)} of memory, and may use {size_text(capacity.memory)}. "
-        "Give a higher --memory, or close other programs."
-    )
+    raise memory_error(needed, capacity.memory)
 
 
 def _progress(observer: Observer, started: float, number: int, count: int) -> Progress:

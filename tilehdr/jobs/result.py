@@ -34,7 +34,8 @@ class Result:
 
         It is in memory if no output was named, and is otherwise read lazily from a .zarr output.
         """
-        from tilehdr.writers.zarr_result import open_result, to_xarray
+        from tilehdr.readers.zarr_result import open_result
+        from tilehdr.writers.zarr_result import to_xarray
 
         if self._light is not None:
             return to_xarray(self._light)

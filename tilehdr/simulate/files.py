@@ -80,7 +80,7 @@ def write_tiffs(shoot: Shoot, folder: Path, workers: int = 2) -> Path:
     for index, name in enumerate(names):
         tiles = _tiles(shoot, index, workers)
         tifffile.imwrite(folder / name, tiles, shape=shape, dtype="uint16", tile=(TILE, TILE), bigtiff=True)
-    with (folder / "frames.csv").open("w", newline="") as file:
+    with (folder / "frames.csv").open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows([("file", "exposure"), *zip(names, shoot.seconds, strict=True)])
     return folder / "frames.csv"
 

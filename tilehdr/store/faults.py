@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from tilehdr.errors import TilehdrError
+from tilehdr.formats.storage import DISK_FULL
 
 T = TypeVar("T")
 
@@ -30,7 +31,7 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def is_disk_full(error: BaseException) -> bool:
-    return any(_code(cause) in ("ENOSPC", "EDQUOT", "EFBIG") for cause in causes(error))
+    return any(_code(cause) in DISK_FULL for cause in causes(error))
 
 
 def is_passing(error: BaseException) -> bool:

@@ -3,11 +3,11 @@
 import hashlib
 import os
 from pathlib import Path
-from typing import Any
 from urllib.parse import urlsplit
 
 from tilehdr.errors import InputError
 from tilehdr.formats.sources import is_url
+from tilehdr.formats.storage import remote
 
 
 def settle(location: str | os.PathLike[str]) -> str:
@@ -60,16 +60,6 @@ def overlaps(first: str, second: str) -> bool:
     if one.exists() and other.exists() and one.samefile(other):
         return True
     return one.is_relative_to(other) or other.is_relative_to(one)
-
-
-def remote(url: str) -> tuple[Any, str]:
-    """A URL's file system and path. It remembers no listing, since other processes write there too."""
-    import fsspec
-
-    try:
-        return fsspec.url_to_fs(url, use_listings_cache=False)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"{url} cannot be opened: {error}. For S3, install tilehdr[s3].") from error
 
 
 def _digest(facts: object) -> str:

@@ -9,8 +9,8 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from tilehdr.formats.sources import is_url
+from tilehdr.formats.storage import remote
 from tilehdr.store.faults import DamagedError
-from tilehdr.store.places import remote
 
 
 class Shelf(WrapperStore[Store]):

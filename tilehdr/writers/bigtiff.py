@@ -3,6 +3,7 @@
 from contextlib import closing
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -10,17 +11,17 @@ import tifffile
 
 from tilehdr.box import Box
 from tilehdr.develop.blocks import TILE
-from tilehdr.formats.exif import SOFTWARE
 from tilehdr.formats.ifd import Kind
-from tilehdr.writers.export import DESCRIPTION, Export
+from tilehdr.writers.export import Export
 from tilehdr.writers.pyramid import level_shapes, pyramid_tiles
+from tilehdr.writers.request import Request
+
+_LATER_PAGE: dict[str, Any] = {"subfiletype": tifffile.FILETYPE.REDUCEDIMAGE, "software": False}
 
 
-def write_bigtiff(export: Export, path: Path) -> None:
+def write_bigtiff(request: Request, path: Path) -> None:
+    export = Export.of(request)
     shapes = level_shapes(export.picture.shape)
-    texts = {code: text.encode() for code, (kind, text) in export.main_fields().items() if kind == Kind.ASCII}
-    named = {"software": texts.pop(SOFTWARE), "description": texts.pop(DESCRIPTION, None)}
-    first_page = {**named, "extratags": [(code, Kind.ASCII, 0, text, True) for code, text in texts.items()]}
     predict = imagecodecs.floatpred_encode if export.is_linear else imagecodecs.delta_encode
 
     def compress(_: int, tile: Box, samples: np.ndarray) -> bytes:
@@ -43,5 +44,15 @@ def write_bigtiff(export: Export, path: Path) -> None:
                 predictor=True,
                 iccprofile=export.profile,
                 metadata=None,
-                **({"subfiletype": tifffile.FILETYPE.REDUCEDIMAGE, "software": False} if level else first_page),
+                **(_LATER_PAGE if level else _first_page(export)),
             )
+
+
+def _first_page(export: Export) -> dict[str, Any]:
+    """The texts about camera and author, as arguments for tifffile, which takes two of them only by name."""
+    texts = {code: text.encode() for code, (kind, text) in export.main_fields().items() if kind == Kind.ASCII}
+    return {
+        "software": texts.pop(tifffile.TIFF.TAGS["Software"]),
+        "description": texts.pop(tifffile.TIFF.TAGS["ImageDescription"], None),
+        "extratags": [(code, Kind.ASCII, 0, text, True) for code, text in texts.items()],
+    }

@@ -11,6 +11,7 @@ from tilehdr.develop.blocks import TILE
 from tilehdr.writers.export import Export
 from tilehdr.writers.jpeg import encode_jpeg, profile_segment
 from tilehdr.writers.pyramid import level_shapes, pyramid_tiles
+from tilehdr.writers.request import Request
 
 _DESCRIPTOR = """<?xml version="1.0" encoding="UTF-8"?>
 <Image xmlns="http://schemas.microsoft.com/deepzoom/2008" Format="jpg" Overlap="0" TileSize="{tile}">
@@ -19,7 +20,8 @@ _DESCRIPTOR = """<?xml version="1.0" encoding="UTF-8"?>
 """
 
 
-def write_deep_zoom(export: Export, path: Path) -> None:
+def write_deep_zoom(request: Request, path: Path) -> None:
+    export = Export.of(request)
     shapes = level_shapes(export.picture.shape, smallest=1)
     # Deep Zoom counts levels from the single pixel up.
     folders = [path / "image_files" / str(number) for number in reversed(range(len(shapes)))]
@@ -28,15 +30,16 @@ def write_deep_zoom(export: Export, path: Path) -> None:
     profile = profile_segment(export)
 
     def store(level: int, tile: Box, samples: np.ndarray) -> None:
-        jpeg = encode_jpeg(samples, export.look.quality)
-        after_jfif = 4 + int.from_bytes(jpeg[4:6])
         name = f"{tile.left // TILE}_{tile.top // TILE}.jpg"
-        (folders[level] / name).write_bytes(jpeg[:after_jfif] + profile + jpeg[after_jfif:])
+        (folders[level] / name).write_bytes(encode_jpeg(samples, export.look.quality, profile))
 
     for _ in pyramid_tiles(export, shapes, path.parent, store):
         pass
+    _write_viewer(path, shapes[0])
 
-    size = {"tile": TILE, "height": shapes[0][0], "width": shapes[0][1]}
+
+def _write_viewer(path: Path, shape: tuple[int, int]) -> None:
+    size = {"tile": TILE, "height": shape[0], "width": shape[1]}
     pages = files("tilehdr.writers") / "viewer"
     (path / "image.dzi").write_text(_DESCRIPTOR.format(**size), "utf-8")
     for name in ("openseadragon.min.js", "openseadragon-LICENSE.txt"):

@@ -15,6 +15,9 @@ from filelock import FileLock, Timeout
 
 from tilehdr.errors import InputError, ResourceError, TilehdrError
 from tilehdr.formats.sources import base_name, is_url
+from tilehdr.formats.storage import DISK_FULL, remote
+
+_TIME_TO_LOCK = 2  # seconds in which the owner of a new, empty folder may still be about to lock it
 
 
 def check_destination(path: str, index: str | None = None) -> None:
@@ -69,10 +72,7 @@ def _locate(path: str) -> tuple[Any, str]:
 
     if not is_url(path):
         return fsspec.filesystem("file"), os.path.abspath(path)  # noqa: PTH100 - Path.resolve would follow links
-    try:
-        files, place = fsspec.url_to_fs(path, use_listings_cache=False)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"{path} cannot be opened: {error}. For S3, install tilehdr[s3].") from error
+    files, place = remote(path)
     return files, place.rstrip("/")
 
 
@@ -81,7 +81,7 @@ def _writing(path: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+        if errno.errorcode.get(error.errno or 0) in DISK_FULL:
             raise ResourceError(f"{path}: the disk is full. Free some space and run the command again.") from error
         raise TilehdrError(f"{path} could not be written ({error}). Check the place and try again.") from error
 
@@ -102,8 +102,7 @@ def _private_folder(parent: Path, name: str) -> Iterator[Path]:
     prefix = f".tilehdr-{hashlib.sha256(os.fsencode(name)).hexdigest()[:12]}-"
     for other in parent.glob(f"{prefix}*.partial"):
         with suppress(Timeout, OSError):
-            # The owner of a new and empty one may be about to lock it.
-            if any(other.glob("new*")) or time.time() - other.stat().st_mtime > 2:
+            if any(other.glob("new*")) or time.time() - other.stat().st_mtime > _TIME_TO_LOCK:
                 with FileLock(other / "lock", timeout=0):
                     pass
                 shutil.rmtree(other)

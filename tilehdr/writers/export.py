@@ -1,37 +1,56 @@
-"""What every writer of pictures is given, and the orders in which it can take the pixels."""
+"""A result developed for a file: its samples, by blocks or by bands, and its metadata."""
 
-import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.develop.blocks import BLOCK, Progress, blocks, in_order
+from tilehdr.develop.blocks import BLOCK, Progress, blocks, in_order, joined, part_of
 from tilehdr.develop.colour import encode
 from tilehdr.develop.look import Look
-from tilehdr.develop.resize import Picture, Resized
+from tilehdr.develop.picture import DisplayPicture, LinearPicture
+from tilehdr.develop.resize import Picture, Resized, resized
 from tilehdr.formats import exif
 from tilehdr.formats.ifd import Field, Kind, pack_directory
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.writers.icc import icc_profile
+from tilehdr.writers.request import Request
+from tilehdr.writers.tiff_fields import HEADER_BYTES, by_code, header
+from tilehdr.writers.tile_cache import cached
 
 LINEAR_UNIT = "Linear light; 1 is the white of the reference frame"
-DESCRIPTION = 270
 
-_RESOLUTION = {282: (Kind.RATIONAL, 72), 283: (Kind.RATIONAL, 72), 296: (Kind.SHORT, 2)}
-_YCBCR_POSITIONING = 531
+_SURVEY_SHARE = 0.15  # of the time that a tone-mapped picture takes
+_RESOLUTION = by_code(XResolution=(Kind.RATIONAL, 72), YResolution=(Kind.RATIONAL, 72), ResolutionUnit=(Kind.SHORT, 2))
+_UNCALIBRATED = 0xFFFF  # EXIF's word for any colour space but sRGB
 _COMPONENTS, _FLASHPIX_VERSION, _COLOUR_SPACE, _PIXELS_WIDE, _PIXELS_HIGH = 37121, 40960, 40961, 40962, 40963
 
 
 @dataclass(frozen=True)
 class Export:
-    picture: Picture
+    developed: LinearPicture  # at the sensor's size
+    picture: Picture  # at the file's size
     radiance: Radiance  # for its metadata
     look: Look
     dtype: np.dtype  # integers hold a tone-mapped picture, floats linear light
     workers: int
     progress: Progress
+
+    @classmethod
+    def of(cls, request: Request) -> "Export":
+        """For a tone-mapped picture, this reads the whole result once."""
+        radiance = replace(request.radiance, pixels=cached(request.radiance.pixels))
+        look, neutral, workers, progress = request.look, request.neutral, request.workers, request.progress
+        if request.dtype.kind == "f":
+            developed = LinearPicture(radiance, look, neutral=neutral, workers=workers)
+        else:
+            surveying, progress = part_of(progress, 0, _SURVEY_SHARE), part_of(progress, _SURVEY_SHARE, 1)
+            developed = DisplayPicture(
+                radiance, look, neutral=neutral, tone=request.tone, workers=workers, progress=surveying
+            )
+        picture = resized(developed, request.picture_shape)
+        return cls(developed, picture, radiance, look, request.dtype, workers, progress)
 
     @property
     def is_linear(self) -> bool:
@@ -51,24 +70,20 @@ class Export:
 
     def bands(self, samples: Callable[[Box], np.ndarray] | None = None) -> Iterator[np.ndarray]:
         """Each row of `blocks`, joined. A band is overwritten by the next."""
-        width = self.picture.shape[1]
-        for box, block in self.blocks(samples):
-            if box.top == box.left == 0:
-                buffer = np.empty((len(block), width, block.shape[2]), self.dtype)
-            band = buffer[: len(block)]
-            band[:, box.left : box.right] = block
-            if box.right == width:
-                yield band
+        return joined(self.blocks(samples), self.picture.shape[1])
 
     def main_fields(self) -> dict[int, Field]:
         """The TIFF tags for camera and author. The pixels are upright already."""
-        unit = {DESCRIPTION: (Kind.ASCII, LINEAR_UNIT)} if self.is_linear else {}
+        unit = by_code(ImageDescription=(Kind.ASCII, LINEAR_UNIT)) if self.is_linear else {}
         return unit | exif.camera_fields(replace(self.radiance.camera, orientation=1)) | _RESOLUTION
 
     def exif_directories(self, offset: int, extra: dict[int, Field] | None = None) -> tuple[bytes, dict[int, Field]]:
         """The EXIF and GPS directories for a file offset, and the tags that point to them."""
         is_srgb = self.look.colour_space == "srgb" and not self.is_linear
-        own = {_FLASHPIX_VERSION: (Kind.UNDEFINED, b"0100"), _COLOUR_SPACE: (Kind.SHORT, 1 if is_srgb else 0xFFFF)}
+        own = {
+            _FLASHPIX_VERSION: (Kind.UNDEFINED, b"0100"),
+            _COLOUR_SPACE: (Kind.SHORT, 1 if is_srgb else _UNCALIBRATED),
+        }
         return exif.pack_exif(self.radiance, offset, own | (extra or {}))
 
     def exif_block(self) -> bytes:
@@ -79,7 +94,7 @@ class Export:
             _PIXELS_WIDE: (Kind.LONG, width),
             _PIXELS_HIGH: (Kind.LONG, height),
         }
-        directories, pointers = self.exif_directories(8, picture)
-        main = self.main_fields() | pointers | {_YCBCR_POSITIONING: (Kind.SHORT, 1)}
-        start = 8 + len(directories)
-        return b"II*\0" + struct.pack("<I", start) + directories + pack_directory(main, start)
+        directories, pointers = self.exif_directories(HEADER_BYTES, picture)
+        main = self.main_fields() | pointers | by_code(YCbCrPositioning=(Kind.SHORT, 1))
+        main_at = HEADER_BYTES + len(directories)
+        return header(main_at) + directories + pack_directory(main, main_at)

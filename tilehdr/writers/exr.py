@@ -3,16 +3,27 @@
 from pathlib import Path
 from typing import Any
 
-import OpenImageIO as oiio
-
 from tilehdr.develop.blocks import TILE
 from tilehdr.develop.colour import SPACES
+from tilehdr.errors import InputError
 from tilehdr.writers.export import LINEAR_UNIT, Export
+from tilehdr.writers.request import Request
 
 _CARRIED = {"Artist": "Artist", "Copyright": "Copyright", "DateTimeOriginal": "DateTime", "LensModel": "lensModel"}
 
 
-def write_exr(export: Export, path: Path) -> None:
+def check_exr_folder(path: str) -> None:
+    """OpenImageIO takes only names that are Unicode. The file's own name is given by renaming, and may be any."""
+    try:
+        str(Path(path).absolute().parent).encode()
+    except UnicodeEncodeError:
+        raise InputError(f"{path}: an EXR cannot go in a folder whose name is not UTF-8. Choose another.") from None
+
+
+def write_exr(request: Request, path: Path) -> None:
+    import OpenImageIO as oiio
+
+    export = Export.of(request)
     output: Any = oiio.ImageOutput.create("openexr")
 
     def check(succeeded: bool) -> None:
@@ -32,6 +43,8 @@ def write_exr(export: Export, path: Path) -> None:
 
 
 def _header(export: Export) -> Any:
+    import OpenImageIO as oiio
+
     (height, width), camera = export.picture.shape, export.radiance.camera
     spec = oiio.ImageSpec(width, height, 3, "half" if export.dtype.itemsize == 2 else "float")
     spec.tile_width = spec.tile_height = TILE // 2

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from tilehdr.box import Box
 from tilehdr.develop.blocks import TILE
 from tilehdr.develop.colour import SPACES
 from tilehdr.writers.export import Export
 from tilehdr.writers.pyramid import level_shapes, pyramid_tiles
+from tilehdr.writers.request import Request
 from tilehdr.writers.zarr_result import COMPRESSOR
 
 FORMAT_VERSION = 1
@@ -18,7 +18,10 @@ _AXES = {"c": "channel", "y": "space", "x": "space"}
 _CHANNELS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF"}
 
 
-def write_ome_zarr(export: Export, path: Path) -> None:
+def write_ome_zarr(request: Request, path: Path) -> None:
+    import zarr
+
+    export = Export.of(request)
     shapes = level_shapes(export.picture.shape)
     group = zarr.create_group(path, attributes=_attributes(export, len(shapes)))
     arrays = [

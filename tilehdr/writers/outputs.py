@@ -1,67 +1,77 @@
 """The formats that a result can be written in: choosing one by suffix, what it can hold, and writing it."""
 
+import math
 import os
-import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
-from tilehdr.develop.balance import Neutral, check_multipliers, choose_neutral
-from tilehdr.develop.blocks import BLOCK, TILE, Progress, ignore, part_of
-from tilehdr.develop.laplacian import reach
+from tilehdr.develop.balance import Neutral, check_multipliers
+from tilehdr.develop.blocks import Progress, ignore
 from tilehdr.develop.look import Look, parse_white_balance
-from tilehdr.develop.picture import DisplayPicture, LinearPicture, thumbnail
-from tilehdr.develop.resize import Picture, Resized, fit, square_shape
-from tilehdr.develop.survey import survey_level
+from tilehdr.develop.resize import fit
 from tilehdr.develop.tone import Tone
 from tilehdr.errors import InputError
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.writers.bigtiff import write_bigtiff
+from tilehdr.writers.deep_zoom import write_deep_zoom
 from tilehdr.writers.destination import check_destination, staged
-from tilehdr.writers.dng import write_dng
-from tilehdr.writers.export import Export
-from tilehdr.writers.tiff import LARGEST_PLAIN_SIDE
-from tilehdr.writers.tile_cache import CACHE_BYTES, cached
+from tilehdr.writers.dng import refuse_foreign_dng, write_dng_with_preview
+from tilehdr.writers.exr import check_exr_folder, write_exr
+from tilehdr.writers.jpeg import write_jpeg
+from tilehdr.writers.ome_zarr import write_ome_zarr
+from tilehdr.writers.png import write_png
+from tilehdr.writers.request import Request
+from tilehdr.writers.tiff import write_tiff
+from tilehdr.writers.ultra_hdr import write_ultra_hdr
+from tilehdr.writers.zarr_result import write_result
 
-_ANY = 2**31 - 1
 _DTYPES = {"8": "uint8", "16": "uint16", "half": "float16", "float": "float32"}
-_DNG_BITS = {"half": "16", "float": "32", "16": "int16"}
-_LIBRARIES = 70 * 2**20  # bytes that a writer's libraries and their buffers take
-_PREVIEW_SIDES = (160, 512)
-_SURVEY_SHARE = 0.15  # of the time that a tone-mapped picture takes
+_ANY_DEPTH = ("16", "8", "half", "float")
 
 
 @dataclass(frozen=True)
 class Format:
     name: str
     suffixes: tuple[str, ...]
+    write: Callable[[Request, Path], None]
     depths: tuple[str, ...]  # the first is the default
-    writer: str = ""  # module:function, imported only when it is needed; none for the undeveloped formats
-    sides: tuple[int, int] = (1, _ANY)
-    most_samples: float = float("inf")
+    sides: tuple[int, int] = (1, 2**31 - 1)  # the shortest and the longest
+    most_samples: int | None = None
     index: str | None = None  # in a format that is a folder, the file that opens it
-    in_rows: bool = False  # stored row by row, for viewing whole; `Look.max_side` applies
+    developed: bool = True  # False if it holds the sensor's light as it was merged
+    reducible: bool = False  # whether `Look.max_side` applies
 
     def depth_for(self, look: Look) -> str:
         return look.depth if look.depth is not None and look.depth in self.depths else self.depths[0]
 
 
-DNG = Format("DNG", (".dng",), ("float", "half", "16"), sides=(22, 64_000), most_samples=500e6)  # LibRaw's limits
-ZARR = Format("zarr", (".zarr",), ("float",), index="zarr.json")
-JPEG = Format("JPEG", (".jpg", ".jpeg"), ("8",), "jpeg:write_jpeg", sides=(1, 65_500), in_rows=True)
-TIFF = Format("TIFF", (".tif", ".tiff"), ("16", "8", "half", "float"), "tiff:write_tiff")
-FORMATS = (
-    DNG,
-    JPEG,
-    Format("PNG", (".png",), ("8", "16"), "png:write_png", sides=(1, 1_000_000), in_rows=True),
-    Format("OpenEXR", (".exr",), ("half", "float"), "exr:write_exr"),
-    TIFF,
-    Format("BigTIFF", (".btf",), ("16", "8", "half", "float"), "bigtiff:write_bigtiff"),
-    Format("OME-Zarr", (".ome.zarr",), ("16", "8", "half", "float"), "ome_zarr:write_ome_zarr", index="zarr.json"),
-    Format("Deep Zoom", (".dzi",), ("8",), "deep_zoom:write_deep_zoom", index="index.html"),
-    ZARR,
+def _write_either_jpeg(request: Request, path: Path) -> None:
+    (write_ultra_hdr if request.look.ultra_hdr else write_jpeg)(request, path)
+
+
+DNG = Format(
+    "DNG",
+    (".dng",),
+    write_dng_with_preview,
+    ("float", "half", "16"),
+    # LibRaw's limits, which also keep the file within the 4 GB of a classic TIFF.
+    sides=(22, 64_000),
+    most_samples=500_000_000,
+    developed=False,
 )
+JPEG = Format("JPEG", (".jpg", ".jpeg"), _write_either_jpeg, ("8",), sides=(1, 65_500), reducible=True)
+PNG = Format("PNG", (".png",), write_png, ("8", "16"), sides=(1, 1_000_000), reducible=True)
+EXR = Format("OpenEXR", (".exr",), write_exr, ("half", "float"))
+TIFF = Format("TIFF", (".tif", ".tiff"), write_tiff, _ANY_DEPTH)
+BIGTIFF = Format("BigTIFF", (".btf",), write_bigtiff, _ANY_DEPTH)
+OME_ZARR = Format("OME-Zarr", (".ome.zarr",), write_ome_zarr, _ANY_DEPTH, index="zarr.json")
+DEEP_ZOOM = Format("Deep Zoom", (".dzi",), write_deep_zoom, ("8",), index="index.html")
+ZARR = Format("zarr", (".zarr",), write_result, ("float",), index="zarr.json", developed=False)
+FORMATS = (DNG, JPEG, PNG, EXR, TIFF, BIGTIFF, OME_ZARR, DEEP_ZOOM, ZARR)  # .ome.zarr is tried before .zarr
 
 
 def format_of(path: str | os.PathLike[str]) -> Format:
@@ -75,7 +85,7 @@ def format_of(path: str | os.PathLike[str]) -> Format:
 def is_tone_mapped(path: str | os.PathLike[str], look: Look) -> bool:
     """Whether an output is a picture for a display, and not linear or undeveloped light."""
     form = format_of(path)
-    return bool(form.writer) and form.depth_for(look) in ("8", "16")
+    return form.developed and form.depth_for(look) in ("8", "16")
 
 
 def check_output(path: str | os.PathLike[str], shape: tuple[int, int], layout: Layout, look: Look) -> None:
@@ -83,44 +93,43 @@ def check_output(path: str | os.PathLike[str], shape: tuple[int, int], layout: L
     form = format_of(path)
     if not _holds(form, shape, layout, look):
         limit = f"{form.sides[0]:,} to {form.sides[1]:,} pixels a side"
-        if form is DNG:
+        if form.most_samples:
             limit += f" and {form.most_samples / 1e6:.0f} million samples"
         able = _listed(tuple(other for other in FORMATS if _holds(other, shape, layout, look)))
         raise InputError(
             f"{path}: the picture is {shape[1]:,} × {shape[0]:,} pixels, and {form.name} holds {limit}. "
             f"Write one of {able}, or a smaller .jpg with --max-side."
         )
-    if form.writer and layout.planes > 1 and isinstance(parse_white_balance(look.white_balance), tuple):
+    if form.developed and layout.planes > 1 and isinstance(parse_white_balance(look.white_balance), tuple):
         check_multipliers(layout)
     if form is JPEG and look.ultra_hdr and look.colour_space.startswith("aces"):
         raise InputError(f"{path}: Ultra HDR cannot be in {look.colour_space}. Use srgb, p3 or rec2020.")
     check_destination(os.fspath(path), form.index)
+    if form is DNG:
+        refuse_foreign_dng(os.fspath(path))
+    if form is EXR:
+        check_exr_folder(os.fspath(path))
+
+
+def unused_options(paths: Sequence[str], look: Look) -> Iterator[str]:
+    """A warning for each option that was given and that none of the outputs takes."""
+    formats = [format_of(path) for path in paths]
+    if look.ultra_hdr and JPEG not in formats:
+        yield "--ultra-hdr has no effect, since no output is a JPEG."
+    if look.max_side and not any(form.reducible for form in formats):
+        yield "--max-side has no effect, since no output is a JPEG or a PNG."
 
 
 def _holds(form: Format, shape: tuple[int, int], layout: Layout, look: Look) -> bool:
-    if form.in_rows:
+    if form.reducible:
         shape = fit(shape, look.max_side)
-    samples = np.prod(layout.image_shape(shape), dtype=float)
-    return form.sides[0] <= min(shape) and max(shape) <= form.sides[1] and samples <= form.most_samples
+    if form.most_samples and math.prod(layout.image_shape(shape)) > form.most_samples:
+        return False
+    return form.sides[0] <= min(shape) and max(shape) <= form.sides[1]
 
 
 def _listed(formats: tuple[Format, ...]) -> str:
     return " ".join(form.suffixes[0] for form in formats)
-
-
-def output_memory(path: str | os.PathLike[str], shape: tuple[int, int], layout: Layout, workers: int) -> int:
-    """A bound on the bytes that writing adds to the process, whatever the look and the orientation."""
-    form, longer, level = format_of(path), max(shape), survey_level(shape)
-    pixels, pixel_bytes = shape[0] * shape[1], 12 if layout.planes == 3 else 4
-    if not form.writer:
-        rows_under_way = 3 * min(TILE, shape[0]) * shape[1] if form is DNG else 0
-        return _LIBRARIES + pixel_bytes * (rows_under_way + 8 * min(workers * 4 * TILE**2, pixels))
-    margin = 2 * (reach(level) + 16)
-    window = (min(BLOCK[0], longer) + margin) * (min(BLOCK[1], longer) + margin)
-    blocks = window * (115 if layout.is_bayer or not layout.is_mosaic else 180) * min(workers, 1 + 4 * pixels // window)
-    in_bands = form.in_rows or (form is TIFF and longer <= LARGEST_PLAIN_SIDE)
-    band = min(TILE * min(longer, form.sides[1]), pixels) * {JPEG: 4, TIFF: 12}.get(form, 6) if in_bands else 0
-    return _LIBRARIES + min(CACHE_BYTES, pixels * pixel_bytes) + 50 * (pixels >> 2 * level) + blocks + band
 
 
 def write_output(
@@ -143,40 +152,7 @@ def write_output(
     depth = form.depth_for(look)
     if look.depth not in (None, depth) and len(form.depths) > 1:
         warn(f"{path}: {form.name} has no depth {look.depth}, so it is written as {depth}.")
+    if not form.reducible:
+        look = replace(look, max_side=None)
     with staged(path, form.index) as draft:
-        if form is DNG:
-            radiance = _with_balance(radiance, neutral, workers)
-            preview = _preview(radiance, look, tone, workers)
-            write_dng(radiance, draft, bits=_DNG_BITS[depth], preview=preview, workers=workers, progress=progress)
-        elif form is ZARR:
-            from tilehdr.writers.zarr_result import write_result
-
-            write_result(radiance, draft, workers, progress)
-        else:
-            dtype = np.dtype(_DTYPES[depth])
-            radiance = replace(radiance, pixels=cached(radiance.pixels))
-            picture: Picture
-            if not is_tone_mapped(path, look):
-                picture = LinearPicture(radiance, look, neutral=neutral, workers=workers)
-            else:
-                survey, progress = part_of(progress, 0, _SURVEY_SHARE), part_of(progress, _SURVEY_SHARE, 1)
-                picture = DisplayPicture(radiance, look, neutral=neutral, tone=tone, workers=workers, progress=survey)
-            shape = fit(square_shape(picture.shape, radiance.camera), look.max_side if form.in_rows else None)
-            if shape != picture.shape:
-                picture = Resized(picture, shape)
-            writer = "ultra_hdr:write_ultra_hdr" if form is JPEG and look.ultra_hdr else form.writer
-            export = Export(picture, radiance, look, dtype, workers, progress)
-            pkgutil.resolve_name(f"tilehdr.writers.{writer}")(export, draft)
-
-
-def _with_balance(radiance: Radiance, neutral: Neutral | None, workers: int) -> Radiance:
-    """Give a camera that states no white balance one, so that converters open its DNG as the preview looks."""
-    neutral = radiance.camera.neutral or neutral or choose_neutral(radiance, "camera", workers)
-    return replace(radiance, camera=replace(radiance.camera, neutral=neutral))
-
-
-def _preview(radiance: Radiance, look: Look, tone: Tone | None, workers: int) -> np.ndarray:
-    """A DNG's preview is sRGB, and turned as the sensor is."""
-    unturned = replace(radiance, camera=replace(radiance.camera, orientation=1))
-    side = int(np.clip(max(radiance.shape) // 8, *_PREVIEW_SIDES))
-    return thumbnail(unturned, Look(tone=look.tone, ev=look.ev), side, workers, tone)
+        form.write(Request(radiance, look, np.dtype(_DTYPES[depth]), workers, progress, neutral, tone), draft)

@@ -13,13 +13,14 @@ import cv2
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.develop.blocks import BLOCK, TILE, blocks, in_order, part_of
+from tilehdr.develop.blocks import BLOCK, TILE, blocks, blocks_within, in_order, part_of
 from tilehdr.develop.colour import encode
 from tilehdr.develop.resize import Picture
 from tilehdr.writers.export import Export
 
 _Result = TypeVar("_Result")
 _HALF_BLOCK = (BLOCK[0] // 2, BLOCK[1] // 2)
+_PIXEL_BYTES = 6  # three half floats
 
 
 def level_shapes(shape: tuple[int, int], smallest: int = TILE) -> list[tuple[int, int]]:
@@ -60,7 +61,7 @@ class _HalfSize:
 
     def __init__(self, shape: tuple[int, int], file: BinaryIO) -> None:
         self.shape, self._file, self._lock = shape, file, threading.Lock()
-        self._slot = min(_HALF_BLOCK[0], shape[0]) * min(_HALF_BLOCK[1], shape[1]) * 3 * 2
+        self._slot = min(_HALF_BLOCK[0], shape[0]) * min(_HALF_BLOCK[1], shape[1]) * _PIXEL_BYTES
 
     def add(self, block: Box, light: np.ndarray) -> None:
         even = cv2.copyMakeBorder(light, 0, light.shape[0] % 2, 0, light.shape[1] % 2, cv2.BORDER_REPLICATE)
@@ -72,11 +73,11 @@ class _HalfSize:
     def render(self, box: Box) -> np.ndarray:
         """`box` is one of this level's blocks."""
         light = np.empty((*box.shape, 3), np.float32)
-        for part in blocks(box.shape, _HALF_BLOCK):
+        for part in blocks_within(box, _HALF_BLOCK):
             with self._lock:
-                self._seek(part.relative_to(Box(-box.top, -box.left, 0, 0)))
-                data = self._file.read(part.shape[0] * part.shape[1] * 3 * 2)
-            light[part.slices] = np.frombuffer(data, np.float16).reshape(*part.shape, 3)
+                self._seek(part)
+                data = self._file.read(part.shape[0] * part.shape[1] * _PIXEL_BYTES)
+            light[part.relative_to(box).slices] = np.frombuffer(data, np.float16).reshape(*part.shape, 3)
         return light
 
     def _seek(self, part: Box) -> None:

@@ -1,6 +1,7 @@
 """Ultra HDR: the ordinary JPEG, followed by a gain map that restores its highlights on an HDR screen.
 
-The map is described both in Adobe's XMP and in ISO 21496-1, since some viewers know only one.
+The map is described both in Adobe's XMP and in ISO 21496-1, since some viewers know only one. imagecodecs' encoder
+cannot serve: it tone-maps in its own way, and holds the whole picture, of at most 8,192 pixels a side.
 """
 
 import shutil
@@ -14,14 +15,20 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.develop.colour import SPACES, encode
 from tilehdr.develop.picture import DisplayPicture
-from tilehdr.develop.resize import Resized
+from tilehdr.develop.resize import resized
+from tilehdr.formats.ifd import Kind
 from tilehdr.writers.export import Export
 from tilehdr.writers.jpeg import APP1, APP2, JpegStream, description, segment
+from tilehdr.writers.request import Request
+from tilehdr.writers.xmp import xmp_packet
 
 HEADROOM = 3  # stops above white that the map can reach
-_OFFSET = 64  # one part in this is added to both renditions, so that black has a gain
+_OFFSET = 1 / 64  # added to both renditions, so that black has a gain
 _ISO = b"urn:iso:std:iso:ts:21496:-1\0" + struct.pack(">HH", 0, 0)  # and the lowest and the writer's version
 _GAIN_MAP_NAMESPACE = 'xmlns:hdrgm="http://ns.adobe.com/hdr-gain-map/1.0/" hdrgm:Version="1.0"'
+_IN_BASE_COLOUR_SPACE = 0x40  # of ISO 21496-1's flags; the others are off for a map of one channel
+_MPF_VERSION, _MPF_COUNT, _MPF_ENTRIES = 0xB000, 0xB001, 0xB002
+_MPF_PRIMARY_IMAGE = 0x030000
 
 
 class _Renditions:
@@ -37,28 +44,29 @@ class _Renditions:
         return np.dstack([self._picture.roll_off(light), bright])
 
 
-def write_ultra_hdr(export: Export, path: Path) -> None:
+def write_ultra_hdr(request: Request, path: Path) -> None:
+    export = Export.of(request)
     shape, quality = export.picture.shape, export.look.quality
-    developed = export.picture.source if isinstance(export.picture, Resized) else export.picture
-    assert isinstance(developed, DisplayPicture)
-    renditions = _Renditions(developed)
-    source = renditions if shape == renditions.shape else Resized(renditions, shape)
+    assert isinstance(export.developed, DisplayPicture)
+    renditions = _Renditions(export.developed)
+    source = resized(renditions, shape)
 
     def samples(box: Box) -> np.ndarray:
         light = source.render(box)
         plain = np.einsum("yxc,c->yx", light[..., :3], renditions.luminance)
-        stops = np.log2((light[..., 3] + 1 / _OFFSET) / (plain + 1 / _OFFSET))
+        stops = np.log2((light[..., 3] + _OFFSET) / (plain + _OFFSET))
         gain = np.rint(stops * (255 / HEADROOM)).clip(0, 255).astype(np.uint8)
         return np.dstack([encode(light[..., :3], np.uint8), gain])
 
     with path.open("wb") as file, tempfile.TemporaryFile(dir=path.parent) as gain_file:
-        head = description(export)
-        picture = JpegStream(file, shape, quality, head + _directory(0, 0, 0))
+        placeholder = _directory(0, 0, 0)
+        picture = JpegStream(file, shape, quality, description(export) + placeholder)
+        directory_at = file.tell() - len(placeholder)
         gain_map = JpegStream(gain_file, shape, quality, _gain_map_description())
         for band in export.bands(samples):
             picture.write(band[..., :3])
             gain_map.write(band[..., 3])
-        _attach(gain_file, file, 2 + len(head))
+        _attach(gain_file, file, directory_at)
 
 
 def _attach(gain_file: BinaryIO, file: BinaryIO, directory_at: int) -> None:
@@ -73,48 +81,46 @@ def _attach(gain_file: BinaryIO, file: BinaryIO, directory_at: int) -> None:
 def _directory(start: int, picture_bytes: int, gain_map_bytes: int) -> bytes:
     """The segments, at file offset `start`, that list the two images. Their length does not depend on the numbers."""
     item = '<rdf:li rdf:parseType="Resource"><Container:Item Item:Semantic="{}" Item:Mime="image/jpeg"{}/></rdf:li>'
-    length = f' Item:Length="{gain_map_bytes}"'.ljust(26)
+    length = f' Item:Length="{gain_map_bytes}"' + " " * (11 - len(str(gain_map_bytes)))
     listing = _xmp(
         'xmlns:Container="http://ns.google.com/photos/1.0/container/" '
         'xmlns:Item="http://ns.google.com/photos/1.0/container/item/"',
         f"<Container:Directory><rdf:Seq>{item.format('Primary', '')}{item.format('GainMap', length)}</rdf:Seq>"
         "</Container:Directory>",
     ) + segment(APP2, _ISO)
+    return listing + _multi_picture_index(start + len(listing), picture_bytes, gain_map_bytes)
 
-    # The Multi-Picture Format's index: a TIFF directory of version, count and entries. Offsets count from its header.
-    header_at = start + len(listing) + 8
+
+def _multi_picture_index(start: int, picture_bytes: int, gain_map_bytes: int) -> bytes:
+    """The segment of the Multi-Picture Format: a big-endian TIFF directory, as libultrahdr writes it."""
+    header_at = start + len(segment(APP2, b"MPF\0"))
+    # Each image's kind, size and offset. Offsets count from the TIFF header, but the first image's is 0.
+    entries = struct.pack(">III4x", _MPF_PRIMARY_IMAGE, picture_bytes, 0)
+    entries += struct.pack(">III4x", 0, gain_map_bytes, max(picture_bytes - header_at, 0))
     index = struct.pack(">4sIH", b"MM\0*", 8, 3)
-    index += struct.pack(">HHI4s", 0xB000, 7, 4, b"0100")
-    index += struct.pack(">HHII", 0xB001, 4, 1, 2)
-    index += struct.pack(">HHII4x", 0xB002, 7, 32, 50)
-    index += struct.pack(">III4x", 0x030000, picture_bytes, 0)
-    index += struct.pack(">III4x", 0, gain_map_bytes, max(picture_bytes - header_at, 0))
-    return listing + segment(APP2, b"MPF\0" + index)
+    index += struct.pack(">HHI4s", _MPF_VERSION, Kind.UNDEFINED, 4, b"0100")
+    index += struct.pack(">HHII", _MPF_COUNT, Kind.LONG, 1, 2)
+    entries_at = len(index) + 12 + 4  # after the last field and the offset of a next directory
+    index += struct.pack(">HHII4x", _MPF_ENTRIES, Kind.UNDEFINED, len(entries), entries_at)
+    return segment(APP2, b"MPF\0" + index + entries)
 
 
 def _gain_map_description() -> bytes:
-    values = {
+    values: dict[str, float] = {
         "GainMapMin": 0,
         "GainMapMax": HEADROOM,
         "Gamma": 1,
-        "OffsetSDR": 1 / _OFFSET,
-        "OffsetHDR": 1 / _OFFSET,
+        "OffsetSDR": _OFFSET,
+        "OffsetHDR": _OFFSET,
         "HDRCapacityMin": 0,
         "HDRCapacityMax": HEADROOM,
         "BaseRenditionIsHDR": False,
     }
-    # As fractions: the headroom of each rendition, the least and the greatest gain, gamma, and the two offsets.
-    fractions = (0, 1, HEADROOM, 1, 0, 1, HEADROOM, 1, 1, 1, 1, _OFFSET, 1, _OFFSET)
-    in_base_colour_space = 0x40
-    iso = segment(APP2, _ISO + struct.pack(">B14I", in_base_colour_space, *fractions))
+    iso_order = ("HDRCapacityMin", "HDRCapacityMax", "GainMapMin", "GainMapMax", "Gamma", "OffsetSDR", "OffsetHDR")
+    fractions = b"".join(struct.pack(">II", *values[name].as_integer_ratio()) for name in iso_order)
+    iso = segment(APP2, _ISO + bytes([_IN_BASE_COLOUR_SPACE]) + fractions)
     return _xmp(" ".join(f'hdrgm:{name}="{value}"' for name, value in values.items())) + iso
 
 
 def _xmp(attributes: str, content: str = "") -> bytes:
-    packet = (
-        '<?xpacket begin="\ufeff" id="W5M0MpCehiHzreSzNTczkc9d"?>'
-        '<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
-        f'<rdf:Description rdf:about="" {_GAIN_MAP_NAMESPACE} {attributes}>{content}</rdf:Description>'
-        '</rdf:RDF></x:xmpmeta><?xpacket end="w"?>'
-    )
-    return segment(APP1, b"http://ns.adobe.com/xap/1.0/\0" + packet.encode())
+    return segment(APP1, b"http://ns.adobe.com/xap/1.0/\0" + xmp_packet(f"{_GAIN_MAP_NAMESPACE} {attributes}", content))

@@ -1,0 +1,9 @@
+"""What reading and writing a merged result as a zarr group agree on."""
+
+from dataclasses import fields
+
+from tilehdr.sensor.radiance import Radiance
+
+FORMAT_VERSION = 1
+ARRAY = "radiance"
+DESCRIBED = tuple(field.name for field in fields(Radiance) if field.name != "pixels")  # in the `tilehdr` attribute

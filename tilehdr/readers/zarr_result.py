@@ -1,0 +1,51 @@
+"""Open a merged result that was written as a zarr group."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, get_type_hints
+
+import numpy as np
+import zarr
+
+from tilehdr.box import Box
+from tilehdr.errors import InputError
+from tilehdr.formats.sources import damaged, is_url, reading
+from tilehdr.formats.windows import Windows
+from tilehdr.formats.zarr_result import ARRAY, DESCRIBED, FORMAT_VERSION
+from tilehdr.plain import from_plain
+from tilehdr.sensor.radiance import Radiance
+
+
+def open_result(path: str | os.PathLike[str]) -> Radiance:
+    """Open a result at a path or URL. Its pixels are a zarr array, in which a lost chunk reads as NaN."""
+    source = os.fspath(path)
+    with reading(source):
+        root = zarr.open(store=source if is_url(source) else Path(source), mode="r")
+        described: Any = root.attrs.get("tilehdr")
+        if not isinstance(root, zarr.Group) or not isinstance(described, dict) or described.get("format") != "result":
+            raise InputError(f"{source} is not a merged result. Make one with `tilehdr merge FRAME... -o OUT.zarr`.")
+        if described["version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{source} is in format {described['version']}, and this tilehdr reads up to {FORMAT_VERSION}. "
+                "Upgrade tilehdr."
+            )
+        kinds = get_type_hints(Radiance)
+        known = {name: from_plain(kinds[name], described[name]) for name in DESCRIBED if name in described}
+        return Radiance(pixels=root[ARRAY], **known)
+
+
+def open_checked_result(source: str) -> Radiance:
+    """Open a result in which reading a lost or damaged chunk raises InputError."""
+    result = open_result(source)
+    array = result.pixels
+
+    def read(box: Box) -> np.ndarray:
+        with reading(source):
+            window = array[box.slices]
+        for part in box.tiles(array.chunks[0]):
+            if np.isnan(window[part.relative_to(box).slices]).all():
+                raise damaged(source, f"the chunk at {part.left},{part.top} is missing")
+        return window
+
+    return replace(result, pixels=Windows(array.shape, array.dtype, read))
