@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 
@@ -87,6 +88,20 @@ def test_a_wrong_black_level_is_measured(stated):
         np.testing.assert_allclose(response.gain, 0.4, rtol=0.2)
     np.testing.assert_allclose(exposures, [1, 8, 64], rtol=0.01)
     assert bool(warnings) == (max(stated) < 490)
+
+
+@pytest.mark.parametrize("blur", [(3, 1), (5, 5), (11, 1)])
+@pytest.mark.parametrize(("shape", "grain"), [((96, 144), 1.2), ((96, 144), 4), (SHAPE, 4)])
+def test_blur_on_an_even_texture_is_not_taken_for_a_wrong_black_level(shape, grain, blur):
+    shoot, rng = Shoot(shape, evs=(0, 3), sensor="low"), np.random.default_rng(0)
+    layout, texture = shoot.sensor.layout, cv2.GaussianBlur(rng.standard_normal(shape, np.float32), (0, 0), grain)
+    sharp = 0.04 * np.exp(0.3 * texture / texture.std())
+    blurred = layout.join(np.array([cv2.blur(plane, blur) for plane in layout.split(sharp)]))
+    images = [shoot.sensor.expose(light, rng) for light in (sharp, 8 * blurred)]
+    exposures, calibration, warnings = measure(shoot, images)
+    assert {own.black for own in calibration.responses} == {(512,) * 4}
+    assert exposures == pytest.approx([1, 8], rel=0.02)
+    assert not warnings
 
 
 @pytest.mark.parametrize("stated", [(512, 600, 470), (512, 512, 512)])

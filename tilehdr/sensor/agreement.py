@@ -18,6 +18,12 @@ USELESS = 0.03  # the relative standard error of a slope from which the cells ca
 MISMATCH = 0.005  # between two cells that agree, beyond their noise
 SLIP = 0.1  # the share of the contrast around a cell that misalignment may add to it
 OUTLIER, CLUSTER = 5.0, 4.0  # σ at which a cell, and a neighbourhood, lose all weight
+LINEAR = 0.95  # of the clip level; above it, sensors bend a little
+ABOVE_FLOOR = 2.5  # σ, from which a floor no longer lifts a mean
+LIT = 5  # σ above black, from which a cell counts for the first guess
+MOST_STEPS = 10
+LEAST_REGIONS = 3  # that must share the weight
+ERROR_MARGIN = 1.5  # on the scatter between regions, since the weights depend on the line
 
 
 class View(NamedTuple):
@@ -85,8 +91,8 @@ def coarsen(overview: np.ndarray, response: Response, pixels: int, homography: n
     black, clip, gain, read_variance = np.array(levels, np.float32)[..., None, None]
     moved = homography is not None and not np.allclose(homography, np.eye(3))
     planes = []
-    for means, maxima, limit in zip(*overview, black + 0.95 * (clip - black), strict=True):
-        plane = np.where(maxima < limit, means, np.nan)  # Sensors bend a little before they clip.
+    for means, maxima, limit in zip(*overview, black + LINEAR * (clip - black), strict=True):
+        plane = np.where(maxima < limit, means, np.nan)
         if moved:
             # Bilinear interpolation would blur one frame and not the other, which tilts the line between them.
             flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
@@ -97,8 +103,20 @@ def coarsen(overview: np.ndarray, response: Response, pixels: int, homography: n
     signal = np.stack(planes) - black
     if response.floor is not None:
         sigma = np.sqrt(gain * np.maximum(signal, 0) + read_variance)
-        signal[signal + black - response.floor < 2.5 * sigma] = np.nan
+        signal[signal + black - response.floor < ABOVE_FLOOR * sigma] = np.nan
     return Cells(signal, response, pixels * side**2)
+
+
+def smoothed(dim: View, bright: View, side: int) -> tuple[View, View]:
+    """Both views with each cell replaced by the mean of the square around it, over the cells that they share."""
+    shared = np.isfinite(dim.signal + bright.signal)
+    coverage = np.where(shared, cv2.blur(shared.astype(np.float32), (side, side)), np.nan)
+
+    def smooth(view: View) -> View:
+        signal = cv2.blur(np.where(shared, view.signal, 0), (side, side)) / coverage
+        return View(signal, NoiseCurve(view.noise.gain / side**2, view.noise.read_variance / side**2))
+
+    return smooth(dim), smooth(bright)
 
 
 def fit_line(dim: View, bright: View, *, slope: float | None = None, offset: float | None = None) -> Line | None:
@@ -107,25 +125,26 @@ def fit_line(dim: View, bright: View, *, slope: float | None = None, offset: flo
     line = pairs.first_guess(slope, offset)
     if line is None:
         return None
-    for _ in range(10):
+    for _ in range(MOST_STEPS):
         residual, level, weight = pairs.weigh(*line)
         ones = np.ones_like(level)
         # Against the level and not the bright view itself, whose noise would flatten the line.
         probes = np.stack([level, ones])[free] * weight
         moments = probes @ np.stack([pairs.bright, ones])[free].T
-        if not np.linalg.det(moments) > 1e-9 * abs(np.prod(np.diag(moments))):
+        if not np.linalg.det(moments) > 1e-9 * abs(np.prod(np.diag(moments))):  # singular, or NaN
             return None
         step = np.linalg.solve(moments, probes @ residual)
         line[free] += step
-        if (step**2 * np.diag(moments) < 0.01).all():
+        if (step**2 * np.diag(moments) < 0.01).all():  # under a tenth of a standard error
             break
-    shares = np.bincount(pairs.region, weight > 0)
-    if line[0] <= 0 or shares.sum() ** 2 < 3 * (shares**2).sum():
+    counts = np.bincount(pairs.region, weight > 0)
+    if line[0] <= 0 or counts.sum() ** 2 < LEAST_REGIONS * (counts**2).sum():
         return None
     pulls = np.linalg.solve(moments, [np.bincount(pairs.region, probe * residual) for probe in probes])
+    between_regions = ERROR_MARGIN**2 * (pulls**2).sum(axis=1)
+    from_noise = np.abs(np.diag(np.linalg.inv(moments)))
     errors = np.zeros(2)
-    # Half as much again, since the weights depend on the line; and never less than noise alone would give.
-    errors[free] = np.sqrt(np.maximum(1.5**2 * (pulls**2).sum(axis=1), np.abs(np.diag(np.linalg.inv(moments)))))
+    errors[free] = np.sqrt(np.maximum(between_regions, from_noise))
     return Line(*map(Estimate, line.tolist(), errors.tolist())) if errors[0] < USELESS * line[0] else None
 
 
@@ -144,7 +163,7 @@ class _Pairs:
         self.region = y * REGIONS // shared.shape[0] * REGIONS + x * REGIONS // shared.shape[1]
 
     def first_guess(self, slope: float | None, offset: float | None) -> np.ndarray | None:
-        lit = np.flatnonzero(self.bright > 5 * np.sqrt(self.bright_noise.variance(self.bright)))
+        lit = np.flatnonzero(self.bright > LIT * np.sqrt(self.bright_noise.variance(self.bright)))
         if len(lit) < LEAST_CELLS:
             return None
         order = lit[np.argsort(self.bright[lit])]

@@ -15,7 +15,8 @@ _COSINES = np.cos(np.pi * np.outer(_INDEX, _INDEX + 0.5) / SIDE) * np.sqrt(np.wh
 BASIS = np.kron(_COSINES, _COSINES).astype(np.float32)  # (frequency, pixel), orthonormal
 ORDER = np.add.outer(_INDEX, _INDEX).ravel()  # of each frequency: 0 is the mean, 14 the finest
 _TAPS = np.arange(8) - 3.5
-_HALF_STEP = np.sinc(_TAPS) * np.sinc(_TAPS / 4) / (np.sinc(_TAPS) * np.sinc(_TAPS / 4)).sum()  # Lanczos
+_LANCZOS = np.sinc(_TAPS) * np.sinc(_TAPS / 4)
+_HALF_STEP = _LANCZOS / _LANCZOS.sum()  # a filter that moves a plane by half a pixel
 
 
 @dataclass(frozen=True)
@@ -65,13 +66,13 @@ def cancel_greens(windows: Sequence[np.ndarray], response: Response, layout: Lay
 
     A lens passes little detail that is fine enough to show in the low frequencies of this difference.
     """
-    first, second = layout.colours.index("G"), layout.colours.rindex("G")
+    first, second = layout.planes_of("G")
     anchor = (3 if first == 0 else 4, 3)  # The second green lies half a step down, and to the right or left.
     views = []
     for window in windows:
         greens = window[[first, second]].astype(np.float32)
         greens[0] = cv2.sepFilter2D(greens[0], -1, _HALF_STEP, _HALF_STEP, anchor=anchor)
-        views.append(greens[:, 4:-4, 4:-4])
+        views.append(greens[:, 4:-4, 4:-4])  # without the filter's margin
     blocks = cut_blocks(views, response, (first, second))
     with np.errstate(invalid="ignore"):
         return Blocks((blocks.spectrum[:1] - blocks.spectrum[1:]) * 0.5**0.5, blocks.level.mean(axis=0)[None])

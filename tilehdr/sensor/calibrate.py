@@ -1,7 +1,7 @@
 """Measure each frame's response from a bounded sample: levels, noise and exposure."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,9 +9,9 @@ import numpy as np
 from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.clipping import below_plateaus, clip_levels, find_plateaus
 from tilehdr.sensor.doubts import doubts
-from tilehdr.sensor.exposure import ALIKE, first_exposures, stated_exposures
+from tilehdr.sensor.exposure import ALIKE, first_exposures
 from tilehdr.sensor.floor import find_floor
-from tilehdr.sensor.frame import Frame, Warn
+from tilehdr.sensor.frame import Frame, Warn, stated_exposures
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.noise import Points, fit_curves, measure_noise, with_curves
 from tilehdr.sensor.noise_curve import NoiseCurve
@@ -21,49 +21,40 @@ from tilehdr.sensor.response import Response
 MOST_FRAMES = 6  # of one ISO, whose samples give its noise
 PROFILE_TOLERANCE = 1.1  # on σ, at every level that the frames show
 
+Samples = Sequence[Sequence[np.ndarray]]  # for each frame, its windows
 
-def calibrate(
-    frames: Sequence[Frame], samples: Sequence[Sequence[np.ndarray]], overviews: Sequence[np.ndarray], warn: Warn
-) -> Calibration:
+
+def calibrate(frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.ndarray], warn: Warn) -> Calibration:
     """Calibrate decoded frames, given each one's `sample_boxes` as (plane, y, x) arrays and its `shrink` overview.
 
     Exposures are provisional until `refine_exposures` has compared the aligned frames.
     """
     layout = frames[0].layout
     pixels = overview_factor(layout.plane_shape(frames[0].shape)) ** 2
-    if not all(frame.white for frame in frames):
-        white = (_guess_white(overviews, samples, warn),) * layout.planes
-        frames = [replace(frame, white=frame.white or white) for frame in frames]
-    responses = [_as_stated(*frame) for frame in zip(frames, samples, strict=True)]
-    stated = stated_exposures(frames)
-    plateaus = [find_plateaus(*frame, pixels) for frame in zip(overviews, responses, strict=True)]
-    wary = [below_plateaus(*frame) for frame in zip(responses, plateaus, strict=True)]
-    exposures = first_exposures(stated, overviews, wary)
-    exposure_source = "stated" if exposures == stated else "assumed" if max(exposures) == 1 else "measured"
-    if stated and exposures != stated and len(set(stated)) < len(stated):
-        warn("Frames that state the same exposure differ in brightness, so exposures were measured from the pixels.")
-    span = responses[int(np.argmin(exposures))].span
-    responses = [_on_one_scale(*frame, span) for frame in zip(responses, exposures, strict=True)]
-    least_variance = (1.0 if span >= 32 and _whole_numbers(samples) else span / 2**16) ** 2 / 12
+    frames = _with_whites(frames, samples, overviews, warn)
+    responses = [_as_stated(frame, windows) for frame, windows in zip(frames, samples, strict=True)]
+    plateaus = [find_plateaus(overview, own, pixels) for overview, own in zip(overviews, responses, strict=True)]
+    wary = list(map(below_plateaus, responses, plateaus))
 
+    stated = stated_exposures(frames)
+    exposures = first_exposures(stated, overviews, wary)
+    exposure_source = _exposure_source(stated, exposures, warn)
+    span = responses[int(np.argmin(exposures))].span
+    responses = [_on_one_scale(own, exposure, span) for own, exposure in zip(responses, exposures, strict=True)]
     for doubt in doubts(frames, overviews):
         warn(doubt)
 
-    def measure(group: list[int]) -> tuple[Points, tuple[float, float]]:
-        return _measure(group, samples, (wary, responses), layout, least_variance)
-
-    def gain(group: list[int]) -> float:
-        return min(curve.gain for curve in fit_curves(measure(group)[0], layout, span, least_variance))
-
-    evidence, groups = {}, _by_iso(frames, exposures)
+    meter = _NoiseMeter(samples, wary, tuple(responses), layout, span, _rounding_variance(samples, span))
+    groups = _by_iso(frames, exposures)
     if layout.is_mosaic and len(groups) == 1 and (exposure_source == "measured" or not frames[0].iso):
-        groups = _by_noise(groups[0], exposures, gain)
+        groups = _by_noise(groups[0], exposures, meter)
+    evidence = {}
     for group in groups:
-        points, grain = measure(group)
-        curves = fit_curves(points, layout, span, least_variance)
+        points, grain = meter.measure(group)
+        curves = meter.fit(points)
         for index in group:
             frame = frames[index]
-            profile = _profile(frame, curves, points, least_variance)
+            profile = _profile(frame, curves, points, meter.least_variance)
             responses[index] = replace(with_curves(responses[index], profile or curves), grain=grain)
             evidence[index] = Evidence(
                 source=frame.source,
@@ -74,26 +65,57 @@ def calibrate(
                 noise_points=points,
                 exposure_source=exposure_source,
             )
-    for group in groups:
+
+    for group in groups:  # Only now, because telling saturation from an even surface takes every frame's noise.
         for index, clip in zip(group, clip_levels(responses, overviews, plateaus, group), strict=True):
             responses[index] = replace(responses[index], clip=clip)
-    return Calibration(responses, [evidence[index] for index in range(len(frames))], layout, pixels, least_variance)
+    in_order = [evidence[index] for index in range(len(frames))]
+    return Calibration(responses, in_order, layout, pixels, meter.least_variance)
 
 
-def _measure(
-    group: list[int],
-    samples: Sequence[Sequence[np.ndarray]],
-    limits: tuple[list[Response], list[Response]],
-    layout: Layout,
-    least_variance: float,
-) -> tuple[Points, tuple[float, float]]:
-    """Measure within the wary limits. If that leaves nothing, as of a flat or a dark frame, within the stated ones."""
-    chosen = [group[index] for index in np.unique(np.linspace(0, len(group) - 1, MOST_FRAMES).round().astype(int))]
-    windows, (wary, stated) = [samples[index] for index in chosen], limits
-    points, grain = measure_noise(windows, [wary[index] for index in chosen], layout, least_variance)
-    if any(points.values()):
-        return points, grain
-    return measure_noise(windows, [replace(stated[index], floor=None) for index in chosen], layout, least_variance)
+@dataclass(frozen=True)
+class _NoiseMeter:
+    """Measures the noise of any group of a bracket's frames. A group lists indices in order of exposure."""
+
+    samples: Samples
+    wary: Sequence[Response]  # with every plateau taken for saturation
+    stated: Sequence[Response]
+    layout: Layout
+    span: float
+    least_variance: float
+
+    def measure(self, group: list[int]) -> tuple[Points, tuple[float, float]]:
+        """Within the wary limits. If that leaves nothing, as of a flat or a dark frame, within the stated ones."""
+        places = np.unique(np.linspace(0, len(group) - 1, MOST_FRAMES).round().astype(int))
+        chosen = [group[place] for place in places]
+        windows = [self.samples[index] for index in chosen]
+        wary = [self.wary[index] for index in chosen]
+        points, grain = measure_noise(windows, wary, self.layout, self.least_variance)
+        if any(points.values()):
+            return points, grain
+        stated = [replace(self.stated[index], floor=None) for index in chosen]
+        return measure_noise(windows, stated, self.layout, self.least_variance)
+
+    def fit(self, points: Points) -> list[NoiseCurve]:
+        return fit_curves(points, self.layout, self.span, self.least_variance)
+
+    def gain(self, group: list[int]) -> float:
+        points, _ = self.measure(group)
+        return min(curve.gain for curve in self.fit(points))
+
+
+def _exposure_source(stated: list[float] | None, exposures: list[float], warn: Warn) -> str:
+    if exposures == stated:
+        return "stated"
+    if stated and len(set(stated)) < len(stated):
+        warn("Frames that state the same exposure differ in brightness, so exposures were measured from the pixels.")
+    return "assumed" if max(exposures) == 1 else "measured"
+
+
+def _rounding_variance(samples: Samples, span: float) -> float:
+    """Fractions are taken to have 16 bits."""
+    step = 1.0 if span >= 32 and _whole_numbers(samples) else span / 2**16
+    return step**2 / 12
 
 
 def _on_one_scale(response: Response, exposure: float, span: float) -> Response:
@@ -101,18 +123,29 @@ def _on_one_scale(response: Response, exposure: float, span: float) -> Response:
     return replace(response, exposure=exposure, span=span if 2 / 3 < response.span / span < 3 / 2 else response.span)
 
 
-def _guess_white(overviews: Sequence[np.ndarray], samples: Sequence[Sequence[np.ndarray]], warn: Warn) -> float:
+def _with_whites(
+    frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.ndarray], warn: Warn
+) -> Sequence[Frame]:
+    if all(frame.white for frame in frames):
+        return frames
+    white = (_guess_white(samples, overviews, warn),) * frames[0].layout.planes
+    return [replace(frame, white=frame.white or white) for frame in frames]
+
+
+def _guess_white(samples: Samples, overviews: Sequence[np.ndarray], warn: Warn) -> float:
     """The top of the fewest bits that hold every value. Fractions up to 1 end at 1."""
     peak = max(float(np.nanmax(overview[1], initial=0)) for overview in overviews)
     if peak <= 1 and not _whole_numbers(samples):
         return 1.0
-    white = float(2 ** int(np.ceil(max(peak, 1))).bit_length() - 1)
+    bits = int(np.ceil(max(peak, 1))).bit_length()
+    white = float(2**bits - 1)
     warn(f"No white level is stated, so {white:.0f} is taken from the values. If that is wrong, give --white.")
     return white
 
 
 def _as_stated(frame: Frame, windows: Sequence[np.ndarray]) -> Response:
-    span, noiseless = float(np.mean(frame.white) - np.mean(frame.black)), (0.0,) * frame.layout.planes
+    span = float(np.mean(frame.white) - np.mean(frame.black))
+    noiseless = (0.0,) * frame.layout.planes
     black, white = tuple(map(float, frame.black)), tuple(map(float, frame.white))
     return Response(1.0, span, black, white, noiseless, noiseless, floor=find_floor(windows, black, span))
 
@@ -125,20 +158,20 @@ def _by_iso(frames: Sequence[Frame], exposures: Sequence[float]) -> list[list[in
     return list(groups.values())
 
 
-def _by_noise(order: list[int], exposures: Sequence[float], gain: Callable[[list[int]], float]) -> list[list[int]]:
+def _by_noise(order: list[int], exposures: Sequence[float], meter: _NoiseMeter) -> list[list[int]]:
     """The same without tags. In an ISO bracket, the gain rises with each step as the exposure does."""
     steps = [order[:1]]
     for dim, bright in pairwise(order):
         if exposures[bright] > ALIKE * exposures[dim]:
             steps.append([])
         steps[-1].append(bright)
-    if len(steps) == 1 or not (least := gain(steps[0])):
+    if len(steps) == 1 or not (least := meter.gain(steps[0])):
         return [order]
-    rises = ((exposures[step[0]] / exposures[order[0]], gain(step) / least) for step in steps[1:])
+    rises = ((exposures[step[0]] / exposures[order[0]], meter.gain(step) / least) for step in steps[1:])
     return steps if all(exposure**0.75 < rise < exposure**1.25 for exposure, rise in rises) else [order]
 
 
-def _whole_numbers(samples: Sequence[Sequence[np.ndarray]]) -> bool:
+def _whole_numbers(samples: Samples) -> bool:
     windows = (window[:, ::5, ::5] for frame in samples for window in frame if window.dtype.kind == "f")
     return all(np.array_equal(values, np.round(values), equal_nan=True) for values in windows)
 

@@ -14,6 +14,10 @@ LEAST_CELLS = 6
 MOUND_BINS = np.linspace(0.7, 1, 121)
 LEAST_MOUND = 200  # cells
 STRAYS = 8  # A clip level has this many cells for each that lies above it.
+PILE_RANKS = (LEAST_CELLS, 24, 96, 384)  # A pile is looked for this many cells down from the brightest.
+LOWEST_CLIP = 1 / 64  # of the span
+SHORTER, BRIGHTER = 1.2, 1.15  # A frame this much shorter that shows this much more light proves saturation.
+_SIGMAS_AT_HALF_HEIGHT, _SIGMA_PER_MAD = 2.355, 1.48  # of a Gaussian
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,7 @@ def clip_levels(
 
 
 def _ranked(values: np.ndarray, rank: int) -> float:
+    """The brightest value for a rank of 1, the next for 2, and so on."""
     return float(_brightest(values, rank).min(initial=np.inf))
 
 
@@ -83,6 +88,7 @@ def _brightest(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _mound(means: np.ndarray, maxima: np.ndarray, black: float, white: float, pixels: int) -> Plateau | None:
+    """A peak in the histogram that stands well above the levels below it, and has little above it."""
     edges = black + MOUND_BINS * (white - black)
     bright = means > edges[0]
     means, maxima = means[bright], maxima[bright]
@@ -91,7 +97,7 @@ def _mound(means: np.ndarray, maxima: np.ndarray, black: float, white: float, pi
     if peak < 32 or counts[peak] < 3 * np.median(counts[peak - 32 : peak - 12]):
         return None
     centre, step = (edges[peak] + edges[peak + 1]) / 2, edges[1] - edges[0]
-    sigma = np.count_nonzero(counts[peak - 32 :] > counts[peak] / 2) * step / 2.355  # from the width at half height
+    sigma = np.count_nonzero(counts[peak - 32 :] > counts[peak] / 2) * step / _SIGMAS_AT_HALF_HEIGHT
     inside = np.abs(means - centre) < 2 * sigma + step
     cells = int(inside.sum())
     if cells < max(LEAST_MOUND, STRAYS * np.sum(means > centre + 20 * step)):
@@ -105,29 +111,29 @@ def _mound(means: np.ndarray, maxima: np.ndarray, black: float, white: float, pi
 
 def _largest_pile(values: np.ndarray, black: float, pixels: int) -> Plateau | None:
     """Look a little way down from the top too, since hot pixels may lie above the clip level."""
-    ranks = [rank for rank in (LEAST_CELLS, 24, 96, 384) if rank == LEAST_CELLS or rank < values.size / 100]
-    tops = np.sort(_brightest(values, ranks[-1]))[::-1]
-    piles = [
-        _pile(values, top, black, pixels) for top in {float(tops[rank - 1]) for rank in ranks if rank <= len(tops)}
-    ]
+    ranks = [rank for rank in PILE_RANKS if rank == LEAST_CELLS or rank < values.size / 100]
+    brightest = np.sort(_brightest(values, ranks[-1]))[::-1]
+    tops = {float(brightest[rank - 1]) for rank in ranks if rank <= len(brightest)}
+    piles = [_pile(values, top, black, pixels) for top in tops]
     return max(filter(None, piles), key=lambda pile: (pile.cells, pile.level), default=None)
 
 
 def _pile(values: np.ndarray, top: float, black: float, pixels: int) -> Plateau | None:
+    """The pile of cells around the value `top`, if there is one."""
     if top <= black:
         return None
     width = BAND * (top - black)
     near = values[values > top - 8 * width]
     pile = near[np.abs(near - top) <= width]
     centre = float(np.median(pile))
-    spread = 1.48 * float(np.median(np.abs(pile - centre)))
+    spread = _SIGMA_PER_MAD * float(np.median(np.abs(pile - centre)))
     reach = max(2 * spread, width / 32)
     cells = np.count_nonzero(np.abs(near - centre) <= reach)
     below = np.count_nonzero((near < centre - reach) & (near >= centre - 3 * reach))
+    above = np.count_nonzero(near > top + 2 * width)
+    least = 2 * LEAST_CELLS if spread else LEAST_CELLS  # Cells that are exactly equal are better evidence.
     # A tail thins out towards its end. A pile is much denser than what lies below it, and has little above it.
-    if cells < LEAST_CELLS + 4 * below + (LEAST_CELLS if spread else 0) or cells < STRAYS * np.sum(
-        near > top + 2 * width
-    ):
+    if cells < least + 4 * below or cells < STRAYS * above:
         return None
     return Plateau(centre - 4 * spread * pixels**0.5, spread * pixels**0.5, int(cells))
 
@@ -138,15 +144,15 @@ def _saturated(
     """An even surface has its share of noise, and is as bright as the shorter frames say. Saturation is neither."""
     response = responses[frame]
     height = plateau.level - response.black[plane]
-    if height < response.span / 64:
+    if height < LOWEST_CLIP * response.span:
         return False
     sigma = np.sqrt(response.gain[plane] * height + response.read_variance[plane])
     if sigma > 2 and plateau.spread < sigma * plateau.quiet:
         return True
     for other, overview in zip(responses, overviews, strict=True):
-        if other.exposure < response.exposure / 1.2:
+        if other.exposure < response.exposure / SHORTER:
             signal = _ranked(overview[0, plane], -(-plateau.cells // 2)) - other.black[plane]
             signal -= 3 * np.sqrt(other.gain[plane] * max(signal, 0) + other.read_variance[plane])
-            if signal * response.exposure / other.exposure > 1.15 * height:
+            if signal * response.exposure / other.exposure > BRIGHTER * height:
                 return True
     return False

@@ -26,6 +26,7 @@ def mend_hot_pixels(planes: np.ndarray, layout: Layout, response: Response) -> N
     """Replace defects in float32 (plane, y, x) sensor values, in place. Reads at most two plane pixels away."""
     if min(planes.shape[1:]) < 4:
         return
+    # As (black, gain, read variance or clip level; plane), since a kernel takes no Response.
     curves = np.array([response.black, response.gain, response.read_variance, response.clip], np.float32)
     suspects = np.ones(planes.shape[2], np.bool_)
     for plane, y, x, value in _find_defects(np.ascontiguousarray(planes), layout.period, curves, suspects):
@@ -101,20 +102,21 @@ def _alone(planes: np.ndarray, period: int, curves: np.ndarray, plane: int, y: i
     """Whether the four adjacent sites are level with their own surroundings."""
     height, width = planes.shape[1:]
     site = plane if period > 1 else 0
+    black, gain, read_variance, clip = curves[0], curves[1], curves[2], curves[3]
     total = 0.0
     for side in range(4):
-        dy, dx = (side % 2) * (side - 2), (1 - side % 2) * (side - 1)
+        dy, dx = (side % 2) * (side - 2), (1 - side % 2) * (side - 1)  # left, up, right, down
         site_y, site_x = site // period + dy, site % period + dx
         other = site_y % period * period + site_x % period if period > 1 else plane
         row, column = _mirror(y + site_y // period, height), _mirror(x + site_x // period, width)
         value = planes[other, row, column]
-        if rise > 0 and value >= curves[3, other]:
+        if rise > 0 and value >= clip[other]:
             return False  # A saturated site cannot show its share.
         ahead = planes[other, _mirror(row + dy, height), _mirror(column + dx, width)]
         left = planes[other, _mirror(row + dx, height), _mirror(column + dy, width)]
         right = planes[other, _mirror(row - dx, height), _mirror(column - dy, width)]
         step = (value - (ahead + left + right) / 3) * np.sign(rise)
-        sigma = np.sqrt(curves[1, other] * max(value - curves[0, other], 0) + curves[2, other])
+        sigma = np.sqrt(gain[other] * max(value - black[other], 0) + read_variance[other])
         if step > 2 * SPILL * abs(rise) + SIGMAS * sigma:
             return False
         total += step - sigma

@@ -8,6 +8,7 @@ from tilehdr.sensor.frame import Frame
 
 BEYOND_WHITE = 1.9  # spans; cameras go a little past their white level, but not by a whole bit
 MORE_ALIKE = 4.0  # times, that one diagonal's sites must be before they are taken for the greens
+LEAST_CELLS = 100
 
 
 def doubts(frames: Sequence[Frame], overviews: Sequence[np.ndarray]) -> Iterator[str]:
@@ -33,12 +34,16 @@ def _greens_elsewhere(frame: Frame, overview: np.ndarray) -> str | None:
         return None
     colours, cells = frame.layout.colours, overview[0, :, ::3, ::3]
     cells = cells[:, (cells < 0.8 * min(frame.white)).all(axis=0)]
-    if cells.shape[1] < 100:
+    if cells.shape[1] < LEAST_CELLS:
         return None
+    # How much the two sites of each diagonal differ.
     falling, rising = (abs(float(np.mean(cells[one] - cells[3 - one]))) for one in (0, 1))
     stated, other = (falling, rising) if colours[0] == "G" else (rising, falling)
     level = float(cells.mean() - np.mean(frame.black))
-    if level < 0.005 * min(frame.white) or stated < 0.1 * level or other > min(stated / MORE_ALIKE, 0.02 * level):
+    is_lit = level >= 0.005 * min(frame.white)
+    stated_differ = stated >= 0.1 * level
+    others_agree = other <= min(stated / MORE_ALIKE, 0.02 * level)
+    if not (is_lit and stated_differ and others_agree):
         return None
     patterns = "RGGB or BGGR" if colours[0] == "G" else "GRBG or GBRG"
     return f"{frame.source}: the greens do not lie as in {colours}, so colours will be wrong. Try --pattern {patterns}."

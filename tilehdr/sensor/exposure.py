@@ -1,4 +1,4 @@
-"""Exposures before alignment: from the files, and from histograms where the files are silent or wrong."""
+"""Exposures before alignment: from histograms, where the files are silent or wrong."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -6,23 +6,12 @@ from itertools import pairwise
 import numpy as np
 
 from tilehdr.sensor.agreement import average, coarsening
-from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.response import Response
 
 ALIKE = 1.15  # Histograms of frames with one exposure differ by less than this ratio.
 FAR_OFF = 1.5  # Alignment copes with a ratio that is wrong by less than this factor.
 LEAST_CELLS = 100
-
-
-def stated_exposures(frames: Sequence[Frame]) -> list[float] | None:
-    """Time · ISO / f², relative to the least. A setting that any frame lacks is taken to be the same in all."""
-    exposures, stated = np.ones(len(frames)), False
-    for name, power in (("seconds", 1), ("iso", 1), ("f_number", -2)):
-        values = np.array([getattr(frame, name) or 0 for frame in frames], float)
-        if (np.isfinite(values) & (values > 0)).all():
-            exposures *= (values / values.min()) ** power
-            stated |= name == "seconds" or values.min() < values.max()
-    return (exposures / exposures.min()).tolist() if stated else None
+NEARLY_CLIPPED = 0.8  # of the clip level
 
 
 def first_exposures(
@@ -59,7 +48,7 @@ def _grey(overview: np.ndarray, response: Response) -> np.ndarray:
     """(mean of the planes, whether any is near its clip level) in coarse cells."""
     black, clip = np.array([response.black, response.clip], np.float32)[..., None, None]
     signal = np.stack([average(plane, coarsening(overview)) for plane in overview[0]]) - black
-    return np.stack([signal.mean(axis=0), (signal > 0.8 * (clip - black)).any(axis=0)])
+    return np.stack([signal.mean(axis=0), (signal > NEARLY_CLIPPED * (clip - black)).any(axis=0)])
 
 
 def _by_brightness(greys: Sequence[np.ndarray]) -> list[int]:

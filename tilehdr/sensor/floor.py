@@ -9,17 +9,19 @@ import numpy as np
 from tilehdr.sensor.response import Response
 
 LEAST_PIXELS = 8
-WINDOW = 5
+WINDOW = 5  # the side of the neighbourhood that tells how far below the floor a sample lay
+SHADOWS, NEAR_BLACK = 1 / 64, 1 / 1024  # of the span: the values that are looked at, and where a floor may lie
+PILED = 1.5  # times as many pixels lie on a floor as at the next value
 
 
 def find_floor(windows: Sequence[np.ndarray], black: Sequence[float], span: float) -> float | None:
     """The value near black at which values pile up, if they do."""
     values = np.concatenate([window[:, ::2, ::2].ravel() for window in windows])
-    values = values[values < min(black) + span / 64]
-    if not len(values) or not abs(float(values.min()) - min(black)) <= span / 1024:
+    values = values[values < min(black) + SHADOWS * span]
+    if not len(values) or not abs(float(values.min()) - min(black)) <= NEAR_BLACK * span:
         return None
     _, counts = np.unique(values, return_counts=True)
-    return float(values.min()) if len(counts) > 1 and counts[0] > max(LEAST_PIXELS, 1.5 * counts[1]) else None
+    return float(values.min()) if len(counts) > 1 and counts[0] > max(LEAST_PIXELS, PILED * counts[1]) else None
 
 
 def restore_floor(planes: np.ndarray, response: Response) -> None:

@@ -1,8 +1,10 @@
 """What a file states about a frame and its camera. Plain data, so that it can be stored as JSON."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from tilehdr.sensor.layout import Layout
 
@@ -32,9 +34,9 @@ class Frame:
     """One exposure, before anything is measured."""
 
     source: str  # a path or URL, or a name for an array
-    shape: tuple[int, int]  # of the visible area
+    shape: tuple[int, int]  # of the picture, without the sensor's margins
     layout: Layout
-    reader: str  # the format's name
+    reader: str  # "LibRaw", "DNG", "TIFF", "EXR", "zarr" or "array"
     windowed: bool  # whether a part can be read without decoding the whole
     page: int = 0  # which image, in a file that holds several
     # Sensor values for each plane. Empty until decoding, where the header does not tell; white may stay unknown.
@@ -52,3 +54,14 @@ class Frame:
     origin: tuple[int, int] = (0, 0)  # row and column of the stored image at which the frame starts
     encoding: str = "linear"  # what reading undoes: "linear", "srgb", "profile" or a gamma such as "2.2"
     isolated: bool = False  # decode it in a helper process, which a damaged file may crash
+
+
+def stated_exposures(frames: Sequence[Frame]) -> list[float] | None:
+    """Time · ISO / f², relative to the least. A setting that any frame lacks is taken to be the same in all."""
+    exposures, stated = np.ones(len(frames)), False
+    for name, power in (("seconds", 1), ("iso", 1), ("f_number", -2)):
+        values = np.array([getattr(frame, name) or 0 for frame in frames], float)
+        if (np.isfinite(values) & (values > 0)).all():
+            exposures *= (values / values.min()) ** power
+            stated |= name == "seconds" or values.min() < values.max()
+    return (exposures / exposures.min()).tolist() if stated else None

@@ -9,7 +9,7 @@ from tilehdr.sensor.noise_curve import NoiseCurve
 
 _ROW, _COLUMN = np.divmod(np.arange(SIDE * SIDE), SIDE)
 OBLIQUE = (_ROW > 0) & (_COLUMN > 0)  # Gradients and level edges leave these frequencies alone.
-FLATTEST = 0.08
+FLATTEST = 0.08  # the share of the blocks that is measured
 LEAST_BLOCKS = 16
 WHITE = 1.5  # Noise counts as white unless its low frequencies exceed its high ones by this factor.
 

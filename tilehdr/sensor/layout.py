@@ -35,6 +35,14 @@ class Layout:
         """Image pixels along the side of one plane pixel."""
         return isqrt(self.planes) if self.is_mosaic else 1
 
+    @property
+    def distinct_colours(self) -> str:
+        """Each colour once, in the order of its first plane."""
+        return "".join(dict.fromkeys(self.colours))
+
+    def planes_of(self, colour: str) -> list[int]:
+        return [plane for plane, own in enumerate(self.colours) if own == colour]
+
     def plane_shape(self, shape: tuple[int, ...]) -> tuple[int, int]:
         return -(-shape[0] // self.period), -(-shape[1] // self.period)
 

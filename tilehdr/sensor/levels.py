@@ -6,18 +6,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from tilehdr.sensor.agreement import SIGNIFICANT, Cells, Estimate, Line, View, fit_line, pool
+from tilehdr.sensor.agreement import SIGNIFICANT, Cells, Estimate, Line, View, fit_line, pool, smoothed
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.response import Response
 
 BEYOND_DOUBT = 5.0  # standard errors, before a black level is changed: a wrong one tints the shadows
 LEAST_BLACK_ERROR = 2.0**-14  # of the span
-GREEN_IMBALANCE = (0.002, 0.04)  # Less is not worth mending, and more is a pattern in the scene.
-
-
-def planes_by_colour(layout: Layout) -> list[list[int]]:
-    colours = dict.fromkeys(layout.colours)
-    return [[plane for plane, own in enumerate(layout.colours) if own == colour] for colour in colours]
+SMOOTHING = 7  # cells along the side of a square, which is wider than most blur
+DISTINCT = 0.8  # Frames with a slope above this are too alike to show the black level that they share.
+# Greens that differ by less are not worth mending, and by more show a pattern in the scene.
+LEAST_IMBALANCE, MOST_IMBALANCE = 0.002, 0.04
+MOST_GREEN_OFFSET = 0.002  # of the span
 
 
 def black_errors(frames: Sequence[Cells], layout: Layout) -> np.ndarray:
@@ -25,18 +24,33 @@ def black_errors(frames: Sequence[Cells], layout: Layout) -> np.ndarray:
 
     Errors e in two frames leave an offset of e_dim − slope · e_bright in the line between them.
     """
-    lines = [fit_line(dim.view(), bright.view()) for dim, bright in pairwise(frames)]
+    lines = [_line_despite_blur(dim.view(), bright.view()) for dim, bright in pairwise(frames)]
     least = LEAST_BLACK_ERROR * frames[0].response.span
     # An error that all colours share shows most clearly in their mean.
     shared = _along_the_chain(lines, least)
     errors = np.repeat(shared[:, None], layout.planes, axis=1)
-    for planes in planes_by_colour(layout) if layout.planes > 1 else ():
+    for colour in layout.distinct_colours if layout.planes > 1 else ():
+        planes = layout.planes_of(colour)
         rest = [
             line and _unexplained(line, frames[dim].view(planes), frames[dim + 1].view(planes), shared[dim : dim + 2])
             for dim, line in enumerate(lines)
         ]
         errors[:, planes] += _along_the_chain(rest, least)[:, None]
     return errors if all(map(_leaves_light, frames, errors)) else np.zeros_like(errors)
+
+
+def _line_despite_blur(dim: View, bright: View) -> Line | None:
+    """The line between two frames, with the offset's error widened by as much as blur may have moved it.
+
+    Blur lowers one frame's contrast, which tilts the line and so gives it an offset. Smoothing both frames shrinks
+    such an offset, and leaves one that comes from a wrong black level.
+    """
+    line = fit_line(dim, bright)
+    smooth = line and fit_line(*smoothed(dim, bright, SMOOTHING))
+    if not line or not smooth:
+        return None
+    drift = line.offset.value - smooth.offset.value
+    return Line(line.slope, Estimate(line.offset.value, float(np.hypot(line.offset.error, drift))))
 
 
 def _leaves_light(cells: Cells, errors: np.ndarray) -> bool:
@@ -57,20 +71,22 @@ def _unexplained(line: Line, dim: View, bright: View, errors: np.ndarray) -> Lin
 
 def _along_the_chain(lines: Sequence[Line | None], least: float) -> np.ndarray:
     """Suppose one error in all frames. Then let each shorter frame depart from it, if it clearly does."""
-    # Frames of nearly one exposure say nothing about the black that they share.
-    telling = [line for line in lines if line and line.slope.value < 0.8]
+    telling = [line for line in lines if line and line.slope.value < DISTINCT]
     votes = [Estimate(*np.divide(line.offset, 1 - line.slope.value)) for line in telling]
     common = pool(votes) if votes else Estimate(0, 0)
     errors = np.full(len(lines) + 1, common.value if common.differs(0, BEYOND_DOUBT, least) else 0.0)
     for dim, line in reversed(list(enumerate(lines))):
-        if line and line.offset.differs(errors[dim] - line.slope.value * errors[dim + 1], 2 * BEYOND_DOUBT, 4 * least):
-            errors[dim] = line.offset.value + line.slope.value * errors[dim + 1]
+        if not line:
+            continue
+        from_brighter = line.slope.value * errors[dim + 1]
+        if line.offset.differs(errors[dim] - from_brighter, 2 * BEYOND_DOUBT, 4 * least):
+            errors[dim] = line.offset.value + from_brighter
     return errors
 
 
 def green_imbalance(frames: Sequence[Cells], layout: Layout) -> tuple[float, float]:
     """By what share, and by what offset, a Bayer mosaic's second green exceeds its first. Each is 0 unless clear."""
-    first, second = layout.colours.index("G"), layout.colours.rindex("G")
+    first, second = layout.planes_of("G")
     views = []
     for cells in frames:
         if min(cells.signal.shape[1:]) > 2:
@@ -81,10 +97,11 @@ def green_imbalance(frames: Sequence[Cells], layout: Layout) -> tuple[float, flo
             views.append((upper._replace(signal=upper.signal - rise), cells.view([first])))
     slopes = [line.slope for pair in views if (line := fit_line(*pair))]
     slope = pool(slopes) if slopes else Estimate(1, 0)
-    ratio = slope.value if slope.differs(1, SIGNIFICANT, GREEN_IMBALANCE[0]) else 1.0
+    ratio = slope.value if slope.differs(1, SIGNIFICANT, LEAST_IMBALANCE) else 1.0
     offsets = [line.offset for pair in views if (line := fit_line(*pair, slope=ratio))]
-    offset, span = pool(offsets) if offsets else Estimate(0, 0), frames[0].response.span
-    if abs(ratio - 1) > GREEN_IMBALANCE[1] or abs(offset.value) > span / 500:
+    offset = pool(offsets) if offsets else Estimate(0, 0)
+    span = frames[0].response.span
+    if abs(ratio - 1) > MOST_IMBALANCE or abs(offset.value) > MOST_GREEN_OFFSET * span:
         return 0.0, 0.0
     return ratio - 1, offset.value if offset.differs(0, SIGNIFICANT, LEAST_BLACK_ERROR * span / 3) else 0.0
 
@@ -92,6 +109,6 @@ def green_imbalance(frames: Sequence[Cells], layout: Layout) -> tuple[float, flo
 def with_even_greens(response: Response, layout: Layout, share: float, offset: float) -> Response:
     """Meet halfway, since nothing tells which green is right."""
     halves = np.zeros(layout.planes)
-    halves[[layout.colours.index("G"), layout.colours.rindex("G")]] = -0.5, 0.5
+    halves[layout.planes_of("G")] = -0.5, 0.5
     sensitivity = tuple((1 + share * halves).tolist()) if share else ()
     return replace(response, black=tuple((response.black + offset * halves).tolist()), sensitivity=sensitivity)

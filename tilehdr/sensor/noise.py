@@ -35,6 +35,9 @@ LEAST_BLOCKS = 6
 TEXTURE = 0.5  # the doubt in a variance, for each e-fold by which its blocks are rougher than noise
 SMALL = 600_000  # values, up to which blocks overlap
 LEAST_POINTS = 4  # for a colour to have a curve of its own
+SHARED_CURVE = (0.7, 1.25)  # A colour whose variance is between these times green's shares its curve.
+ABOVE_FLOOR = 2.3  # σ, and
+BELOW_CLIP = 0.9  # the share of the clip level, between which levels are measured
 
 Points = dict[str, list[NoisePoint]]
 
@@ -46,17 +49,17 @@ def measure_noise(
     if min(samples[0][0].shape[1:]) < 2 * SIDE:  # With no flat block to choose, detail would pass for noise.
         return {colour: [] for colour in layout.colours}, (1.0, 1.0)
     frames = [(_overlapping(windows), response) for windows, response in zip(samples, responses, strict=True)]
-    limits, colours = replace(responses[-1], floor=responses[0].floor), np.array(list(layout.colours))
+    limits = replace(responses[-1], floor=responses[0].floor)
     blocks = [cut_blocks(*frame) for frame in frames]
     table = _energies(blocks, HIGH_BAND)
     points, spectra = {}, [np.ones(len(ORDER))] * layout.planes
-    for colour in dict.fromkeys(layout.colours):
+    for colour in layout.distinct_colours:
         plane = layout.colours.index(colour)
-        points[colour] = _bin(table[:, colours == colour], HIGH_BAND, limits, plane)
+        points[colour] = _bin(table[:, layout.planes_of(colour)], HIGH_BAND, limits, plane)
         if not layout.is_mosaic:
             curve = fit_curve(points[colour], limits.span, least_variance)
             spectrum = spectra[plane] = noise_spectrum(_with_differences(blocks), plane, curve)
-            if np.ptp(spectrum):
+            if np.ptp(spectrum):  # The noise is not white, and its high frequencies understate it.
                 middle = _bin(_energies(blocks, MIDDLE_BAND)[:, plane], MIDDLE_BAND, limits, plane)
                 share = float(spectrum[MIDDLE_BAND].mean())
                 points[colour] = [replace(point, variance=point.variance / share) for point in middle]
@@ -69,14 +72,15 @@ def measure_noise(
 
 def fit_curves(points: Points, layout: Layout, span: float, least_variance: float) -> list[NoiseCurve]:
     """A curve for each plane. The colours of a sensor share one, unless the camera has scaled them apart."""
-    measured = [colour for colour in dict.fromkeys(layout.colours) if len(points[colour]) >= LEAST_POINTS]
+    measured = [colour for colour in layout.distinct_colours if len(points[colour]) >= LEAST_POINTS]
     apart, texture = (measured if layout.planes == 3 else []), 1.0
     if layout.is_mosaic and "G" in measured:
         green = fit_curve(points.get(GREENS) or points["G"], span, least_variance)
         # The more texture shows in green, the more of another colour's excess is texture too.
         texture = max(misfit(green, points["G"]), 1.0)
         others = (colour for colour in measured if colour != "G")
-        apart = [colour for colour in others if not 0.7 < misfit(green, points[colour]) < 1.25 * texture**2]
+        low, high = SHARED_CURVE
+        apart = [colour for colour in others if not low < misfit(green, points[colour]) < high * texture**2]
     curves = {colour: fit_curve(points[colour], span, least_variance) for colour in apart}
     pooled = [
         point if name == GREENS else replace(point, error=point.error + np.log(texture))
@@ -96,11 +100,13 @@ def with_curves(response: Response, curves: Sequence[NoiseCurve]) -> Response:
 def _overlapping(windows: Sequence[np.ndarray]) -> list[np.ndarray]:
     """A small image has few flat blocks, unless they may start anywhere."""
     values = sum(window.size for window in windows)
-    shifts = range(0, SIDE, next((step for step in (2, 4) if values * (SIDE // step) ** 2 <= SMALL), SIDE))
+    step = next((step for step in (2, 4) if values * (SIDE // step) ** 2 <= SMALL), SIDE)
+    shifts = range(0, SIDE, step)
     return [window[:, y:, x:] for window in windows for y in shifts for x in shifts]
 
 
 def _with_differences(frames: Iterable[Blocks]) -> Iterator[Blocks]:
+    """Each frame, and its difference from the one before."""
     previous = None
     for frame in frames:
         yield frame
@@ -122,32 +128,39 @@ def _energies(frames: Iterable[Blocks], band: np.ndarray) -> np.ndarray:
 
 
 def _bin(table: np.ndarray, band: np.ndarray, response: Response, plane: int) -> list[NoisePoint]:
-    table = table[:, np.isfinite(table).all(axis=0)]
-    constant = table[1] + table[2] <= (1e-6 * table[0]) ** 2
-    # Constant blocks at a level or two are padding. At many levels they show that there is no noise.
-    if len(np.unique(np.round(64 * np.cbrt(table[0, constant] / response.span)))) < 3:
-        table = table[:, ~constant]
+    """A point for each range of levels that has enough blocks, from a table of `_energies`."""
+    table = _without_padding(table[:, np.isfinite(table).all(axis=0)], response.span)
     if not table.size:
         return []
-    level, guide, measure = table[:, np.argsort(table[1])]
+    table = table[:, np.argsort(table[1])]
+    level = table[0]
     # Counted from near the darkest blocks, bins stay fine there even if the stated black is too low.
     origin = 0.8 * max(float(np.quantile(level, 0.002)), 0)
     bins = np.floor(BINS_PER_STOP * np.log2(np.maximum(level - origin, 0) / response.span + 2.0**-13))
-    lowest = -np.inf if response.floor is None else response.floor - response.black[plane]
-    highest = 0.9 * (response.clip[plane] - response.black[plane])
-    points = []
-    for index in np.unique(bins):
-        members = np.flatnonzero(bins == index)
-        if len(members) < LEAST_BLOCKS:
-            continue
-        count = max(LEAST_BLOCKS, int(FLATTEST * len(members)))
-        count = max(count, int(np.sum(guide[members] < 0.9 * np.median(measure[members[:count]]))))
-        flat = members[:count]
-        flat = flat[measure[flat] <= 4 * np.median(measure[flat])]
-        mean, variance = float(level[flat].mean()), float(measure[flat].mean())
-        # Near a limit, the blocks that do not touch it are those whose noise happens to be low.
-        if lowest + 2.3 * variance**0.5 < mean < highest:
-            # Where even the flattest blocks are rougher than noise, some of that texture is in the measure too.
-            doubt = TEXTURE * np.log(max(float(guide[flat].mean()) / variance, 1)) if variance else 0
-            points.append(NoisePoint(mean, variance, float(np.sqrt(2 / (band.sum() * len(flat))) + doubt)))
-    return points
+    members = (table[:, bins == index] for index in np.unique(bins))
+    points = (_flattest(blocks, band.sum()) for blocks in members if blocks.shape[1] >= LEAST_BLOCKS)
+    # Near a limit, the blocks that do not touch it are those whose noise happens to be low.
+    floor = -np.inf if response.floor is None else response.floor - response.black[plane]
+    highest = BELOW_CLIP * (response.clip[plane] - response.black[plane])
+    return [point for point in points if floor + ABOVE_FLOOR * point.variance**0.5 < point.level < highest]
+
+
+def _without_padding(table: np.ndarray, span: float) -> np.ndarray:
+    """Constant blocks at a level or two are padding. At many levels they show that there is no noise, and stay."""
+    level, guide, measure = table
+    constant = guide + measure <= (1e-6 * level) ** 2
+    distinct_levels = np.unique(np.round(64 * np.cbrt(level[constant] / span)))
+    return table[:, ~constant] if len(distinct_levels) < 3 else table
+
+
+def _flattest(table: np.ndarray, frequencies: int) -> NoisePoint:
+    """The noise of one bin's flattest blocks. The blocks come in rising order of `guide`, their roughness."""
+    level, guide, measure = table
+    count = max(LEAST_BLOCKS, int(FLATTEST * len(level)))
+    smoother_than_noise = int(np.sum(guide < 0.9 * np.median(measure[:count])))
+    count = max(count, smoother_than_noise)
+    flat = np.flatnonzero(measure[:count] <= 4 * np.median(measure[:count]))  # without hot pixels
+    variance = float(measure[flat].mean())
+    # Where even the flattest blocks are rougher than noise, some of that texture is in the measure too.
+    doubt = TEXTURE * np.log(max(float(guide[flat].mean()) / variance, 1)) if variance else 0
+    return NoisePoint(float(level[flat].mean()), variance, float(np.sqrt(2 / (frequencies * len(flat))) + doubt))

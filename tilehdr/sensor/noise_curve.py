@@ -40,20 +40,16 @@ def fit_curve(points: list[NoisePoint], span: float, least_variance: float) -> N
     if not points:
         return NoiseCurve(0.0, least_variance)
     level, variance, error = _columns(points)
+    # Try every shape, as (knee, texture, point), and fit only its scale, in the logarithm.
     level, measured = level / span, np.log(np.maximum(variance, least_variance))
     shapes = KNEES[:, None, None] + level + level**2 / TEXTURES[:, None]
     excess = (measured - np.log(shapes)).astype(np.float32)
-    scale = np.sort(excess, axis=2)[..., len(points) // 4, None]
-    for _ in range(5):
-        weights = 1 / (error**2 + (excess - scale) ** 2 / _tolerance(excess - scale))
-        scale = (weights * excess).sum(axis=2, keepdims=True) / weights.sum(axis=2, keepdims=True)
-    tolerance = _tolerance(excess - scale)
-    cost = (tolerance * np.log1p(((excess - scale) / error) ** 2 / tolerance)).sum(axis=2)
+    scale, cost = _robust_mean(excess, error)
     # Where the points cannot tell, prefer an ordinary sensor and no texture.
-    electrons = span * np.sqrt(KNEES[:, None] / np.exp(scale[..., 0].astype(float)))
+    electrons = span * np.sqrt(KNEES[:, None] / np.exp(scale.astype(float)))
     cost += 3 * np.log1p(np.log2(electrons / USUAL_ELECTRONS) ** 2) + np.isfinite(TEXTURES)
     knee, texture = np.unravel_index(np.argmin(cost), cost.shape)
-    slope = float(np.exp(scale[knee, texture, 0]))
+    slope = float(np.exp(scale[knee, texture]))
     read_variance = max(slope * float(KNEES[knee]), least_variance)
     # Rounding and texture alone can pass for a little shot noise: too little for a sensor, or to show at any level.
     faint = span**2 > MOST_ELECTRONS * slope or np.max(level / shapes[knee, texture]) < 0.6
@@ -71,6 +67,16 @@ def misfit(curve: NoiseCurve, points: list[NoisePoint]) -> float:
 def _columns(points: list[NoisePoint]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     level, variance, error = np.array([(point.level, point.variance, point.error) for point in points], np.float32).T
     return np.maximum(level, 0), variance, np.hypot(error, MODEL_ERROR)
+
+
+def _robust_mean(values: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean along the last axis under a Cauchy loss, found from the lower quartile, and that loss."""
+    mean = np.sort(values)[..., values.shape[-1] // 4, None]
+    for _ in range(5):
+        weights = 1 / (error**2 + (values - mean) ** 2 / _tolerance(values - mean))
+        mean = (weights * values).sum(axis=-1, keepdims=True) / weights.sum(axis=-1, keepdims=True)
+    tolerance = _tolerance(values - mean)
+    return mean[..., 0], (tolerance * np.log1p(((values - mean) / error) ** 2 / tolerance)).sum(axis=-1)
 
 
 def _tolerance(residual: np.ndarray) -> np.ndarray:

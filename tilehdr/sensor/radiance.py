@@ -30,5 +30,4 @@ class Radiance:
     @property
     def channel_planes(self) -> list[list[int]]:
         """For each of the camera's channels, the planes that record it."""
-        colours = self.layout.colours
-        return [[plane for plane, colour in enumerate(colours) if colour == each] for each in self.camera.channels]
+        return [self.layout.planes_of(colour) for colour in self.camera.channels]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from math import ceil
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from tilehdr.sensor.agreement import SIGNIFICANT, Cells, Estimate, coarsen, fit_
 from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.frame import Warn
 from tilehdr.sensor.layout import Layout
-from tilehdr.sensor.levels import black_errors, green_imbalance, planes_by_colour, with_even_greens
+from tilehdr.sensor.levels import black_errors, green_imbalance, with_even_greens
 from tilehdr.sensor.noise import fit_curves, with_curves
 from tilehdr.sensor.response import Response
 
 AGREEMENT = 0.006  # Stated exposures stand while every frame is within this of its own.
 SURPRISE = 2 ** (1 / 3)  # The user is told of a ratio that is wrong by more than this factor.
+BLACK_SURPRISE = 0.002  # And of a black level that is wrong by more than this share of the span.
+GREEN_FRAMES = 3  # at most, in which the two greens are compared
 
 
 def refine_exposures(
@@ -36,10 +39,11 @@ def refine_exposures(
         replace(own, signal=own.signal - error[:, None, None]) for own, error in zip(aligned, errors, strict=True)
     ]
     worst = int(np.abs(errors).max(axis=1).argmax())
-    if np.abs(errors[worst]).max() > responses[0].span / 500:
+    if np.abs(errors[worst]).max() > BLACK_SURPRISE * responses[0].span:
         warn(_black_warning(calibration.evidence[order[worst]], errors[worst]))
     exposures, measured = _exposures(aligned, [calibration.evidence[index] for index in order], layout, warn)
-    greens = green_imbalance(aligned[:: -(-len(aligned) // 3)], layout) if layout.is_bayer else (0.0, 0.0)
+    some = aligned[:: ceil(len(aligned) / GREEN_FRAMES)]
+    greens = green_imbalance(some, layout) if layout.is_bayer else (0.0, 0.0)
 
     evidence = list(calibration.evidence)
     for index, error, exposure in zip(order, errors, exposures, strict=True):
@@ -70,9 +74,7 @@ def _exposures(
     for index, (dim, bright) in enumerate(pairwise(frames), 1):
         expected = float(dim.response.units.mean() / bright.response.units.mean())
         slope = _slope(dim, bright, layout)
-        if not slope:
-            continue
-        if guessed or slope.differs(expected, SIGNIFICANT):
+        if slope and (guessed or slope.differs(expected, SIGNIFICANT)):
             changes[index] = expected / slope.value
     corrections = np.cumprod(changes)
     changed = bool(corrections.max() > (1 + (0 if guessed else AGREEMENT)) * corrections.min())
@@ -98,7 +100,7 @@ def _warn_of_surprises(exposures: np.ndarray, evidence: Sequence[Evidence], warn
 def _slope(dim: Cells, bright: Cells, layout: Layout) -> Estimate | None:
     """From all planes together; or from one colour, where the others are mostly clipped."""
     shared = np.isfinite(dim.signal + bright.signal)
-    choices = [list(range(layout.planes)), *planes_by_colour(layout)]
+    choices = [list(range(layout.planes)), *map(layout.planes_of, layout.distinct_colours)]
     planes = max(choices, key=lambda planes: shared[planes].all(axis=0).sum() * len(planes))
     line = fit_line(dim.view(planes), bright.view(planes), offset=0.0)
     return line.slope if line else None

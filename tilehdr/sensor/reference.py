@@ -13,7 +13,7 @@ from tilehdr.sensor.response import Response
 # stop between it and the middle exposure.
 BLIND_COST = 4.0
 STOP_COST = 0.12
-BLANK = 0.995
+BLANK = 0.995  # A frame is blank if this share of it is clipped or lost in noise.
 COARSE, FINE = (ORDER > 0) & (ORDER <= 2), (ORDER >= 5) & (ORDER <= 9)
 LEAST_EDGES = 8
 
