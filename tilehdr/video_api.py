@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from tilehdr.api import Location
+from tilehdr.api import Location, paths_of
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.engine.observer import Callback, Progress
-from tilehdr.errors import InputError
+from tilehdr.errors import InputError, own_errors
 from tilehdr.jobs import video as job
 from tilehdr.jobs.video_frames import stream_frames
 from tilehdr.settings import Settings
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import xarray
 
 
+@own_errors()
 def video(
     clip: Location | Sequence[Location] | Any,
     output: Location | Sequence[Location],
@@ -45,9 +46,8 @@ def video(
     --------
     >>> tilehdr.video("clip", ["clip.mp4", "out/%04d.dng"], fps=25)
     """
-    outputs = [output] if isinstance(output, str | os.PathLike) else output or []
     observer, chosen = Callback(progress), VideoSettings.of(settings).changed(changes, "tilehdr.video")
-    job.video(clip, [os.fspath(each) for each in outputs], chosen, observer, client)
+    job.video(clip, paths_of(output), chosen, observer, client)
     return observer.warnings
 
 

@@ -4,14 +4,13 @@ import sys
 import tracemalloc
 from collections import Counter
 
-import av
 import numpy as np
 import pytest
 import tifffile
 import zarr
 
 import tilehdr
-from tests.support.clips import SHAPE, Clip, killed_command, labelled, light_in, usual_clip
+from tests.support.clips import SHAPE, Clip, count_frames, killed_command, labelled, light_in, names, usual_clip
 from tests.support.cluster import Processes
 from tests.support.jobs import LEVELS, Stop, at, command, command_json, stop, the_store
 from tilehdr.clip.footage import Files
@@ -45,15 +44,6 @@ def reads(monkeypatch):
     counts, read = Counter(), Files.read
     monkeypatch.setattr(Files, "read", lambda self, index, warn: counts.update([index]) or read(self, index, warn))
     return counts
-
-
-def names(folder):
-    return sorted(entry.name for entry in folder.iterdir())
-
-
-def count_frames(path):
-    with av.open(path) as movie:
-        return sum(1 for _ in movie.decode())
 
 
 def test_files_give_what_the_stream_gives_on_one_scale(whole):
@@ -97,6 +87,14 @@ def test_arrays_with_a_time_axis(kind, tmp_path):
         clip = tmp_path / "in.zarr"
     assert tilehdr.video(clip, tmp_path / "out.zarr", frames=range(6, 8)) == []
     np.testing.assert_array_equal(light_in(tmp_path / "out.zarr"), usual_clip().light[6:8])
+
+
+def test_exposures_that_do_not_fit_a_zarr_are_refused(tmp_path):
+    group = zarr.create_group(tmp_path / "in.zarr")
+    group.create_array("raw", data=usual_clip().raws)
+    group.create_array("exposure", data=np.array([1.0, 8.0]))
+    with pytest.raises(tilehdr.InputError, match="one value for each frame"):
+        tilehdr.video(tmp_path / "in.zarr", tmp_path / "out.zarr", **LEVELS)
 
 
 def test_a_zarr_may_be_longer_than_any_bracket(tmp_path):
@@ -162,8 +160,7 @@ def test_a_killed_job_continues(folder, whole, tmp_path, reads):
     outputs = [tmp_path / "%d.png", tmp_path / "all.zarr"]
     words, root = killed_command(folder, outputs, 0.93)
     assert subprocess.run(words, cwd=root).returncode == -9
-    with pytest.raises(ValueError, match="Expecting value"):
-        light_in(outputs[1])
+    assert not outputs[1].exists()
     (tmp_path / "2.png").unlink()
     kept = (tmp_path / "8.png").stat().st_mtime_ns
 
@@ -230,6 +227,7 @@ def test_frames_work_and_outputs_in_object_storage(folder, bucket):
         ("-o {out}/a.mp4 -o {out}/a.mp4", "named twice"),
         ("-o {out}/a.mp4 --codec prores", "cannot hold prores"),
         ("-o {out}/a.mp4 --max-side 10", "a movie holds 16"),
+        ("-o {out}/a.mkv --max-side 48", "a movie holds 64"),
         ("-o {out}/a.mp4 --fps 0", "fps cannot be"),
         ("-o {out}/a.zarr --codec h264", "codec is for movies"),
         ("-o {out}/a.zarr --frames 20:30", "none of the clip's 14"),

@@ -18,7 +18,7 @@ def test_the_job_file(tmp_path):
     assert sorted(path.name for path in (tmp_path / "graded").iterdir()) == [f"0000{index}.dng" for index in range(3)]
     with av.open(tmp_path / "clip-hdr10.mp4") as movie:
         (stream,) = movie.streams
-        assert (stream.codec.name, stream.frames, stream.average_rate) == ("hevc", 3, 25)
+        assert (stream.codec_context.name, stream.frames, stream.average_rate) == ("hevc", 3, 25)
 
 
 def test_the_live_script(capsys):

@@ -7,14 +7,15 @@ import sys
 from functools import cache, cached_property
 from pathlib import Path
 
+import av
 import numpy as np
 import xarray
 
 import tilehdr
 from tests.support.jobs import LEVELS, at
 from tilehdr.clip.footage import Stack
+from tilehdr.clip.reel import open_reel
 from tilehdr.clip.settings import VideoSettings
-from tilehdr.jobs.video_frames import open_reel
 from tilehdr.simulate.files import write_raw_dng
 from tilehdr.simulate.shoot import Shoot
 
@@ -61,6 +62,15 @@ def reel_of(frames, warn=lambda message: None, **settings):
 
 def light_in(path):
     return xarray.open_zarr(path).radiance.values
+
+
+def count_frames(path):
+    with av.open(path) as movie:
+        return sum(1 for _ in movie.decode())
+
+
+def names(folder):
+    return sorted(entry.name for entry in folder.iterdir())
 
 
 def _run_until_killed(clip, outputs, fraction):

@@ -1,10 +1,12 @@
 import json
 import subprocess
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from tests.support.clips import count_frames
 from tilehdr.box import Box
 from tilehdr.develop.look import Look
 from tilehdr.develop.picture import LinearPicture
@@ -16,7 +18,7 @@ from tilehdr.writers import movie
 COLOURS = np.float32([[0.5, 0.02, 0.02], [0.02, 0.5, 0.02], [0.02, 0.02, 0.5], [0.18, 0.18, 0.18], [3, 3, 3]])
 LOOK = Look(tone="gamma")
 RATE = Fraction(30000, 1001)
-RUNS = (7, 7, 1)
+RUNS = (7, 5, 2, 1)
 PQ = {"color_primaries": "bt2020", "color_transfer": "smpte2084", "color_space": "bt2020nc", "color_range": "tv"}
 SDR = {"color_primaries": "bt709", "color_transfer": "iec61966-2-1", "color_space": "bt709", "color_range": "tv"}
 CASES = {
@@ -78,3 +80,15 @@ def test_another_decoder_finds_the_tags_the_times_and_the_colours(name, suffix, 
     codes = np.frombuffer(decoded, "<u2").reshape(-1, 3, 64, 160)[:, [2, 0, 1], 32, 16::32].swapaxes(1, 2) / 65535
     expected = [expected_codes(index, name != "h264") for index in range(sum(RUNS))]
     np.testing.assert_allclose(codes, expected, atol=0.016 if name == "h264" else 0.007)
+
+
+def test_the_encoders_own_times_of_decoding_are_not_relied_on(tmp_path):
+    """x265 leaves them to chance in a run of one or two frames."""
+    codec = movie.CODECS["hdr10"]
+    encoder = movie.RunEncoder(codec, RATE, 1)
+    encoder.add(movie.develop_still(bars(0), codec, LOOK, (1, 1, 1), None))
+    (packet,) = encoder._stream.encode(None)
+    packet.dts = -(10**12)
+    encoder._stream = SimpleNamespace(encode=lambda frame: [packet])
+    movie.join_runs([encoder.finish()], tmp_path / "a.mkv", codec, RATE, encoder.levels)
+    assert count_frames(tmp_path / "a.mkv") == 1

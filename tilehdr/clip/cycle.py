@@ -15,6 +15,7 @@ LONGEST = 6
 CONSTANT: Cycle = (0.0,)
 LEAST_SWING = 0.38  # stops; less is a flickering lamp
 _DROP, _UNEXPLAINED, _PLACE = 3.0, 6.0, 1.0  # the prices; the last is for each place of a cycle
+_STRAY, _STRAY_SHARE = 0.15, 0.1  # how far a step may be off: in stops, plus a share of its size
 _OUT_OF_TURN = 0.01  # settles a tie, as between black frames, by counting
 
 
@@ -45,7 +46,7 @@ def _candidates(steps: Sequence[Step]) -> Iterator[Cycle]:
         for start in range(len(levels) - length + 1):
             run = levels[start : start + length + 1] - levels[start]
             swing = np.ptp(run[:length])
-            closes = abs(run[-1]) < 0.3 + 0.1 * swing if len(run) > length else len(levels) == length
+            closes = abs(run[-1]) < 2 * _STRAY + _STRAY_SHARE * swing if len(run) > length else len(levels) == length
             # With more repeats than one, a lone flash would pass for a cycle.
             repeats = np.count_nonzero(np.abs(np.diff(run)) < LEAST_SWING / 2)
             if closes and swing > LEAST_SWING and repeats <= 1:
@@ -58,7 +59,7 @@ def _walk(cycle: Cycle, steps: Sequence[Step], direction: int) -> np.ndarray:
     in_order = np.roll(np.eye(len(cycle)), 1, axis=1)
     totals = np.zeros(len(cycle))
     for step in steps[::direction]:
-        misfit = np.square((step.stops - expected) / (0.15 + 0.1 * np.abs(expected)))
+        misfit = np.square((step.stops - expected) / (_STRAY + _STRAY_SHARE * np.abs(expected)))
         prices = step.trust * (np.minimum(misfit, _UNEXPLAINED) + _DROP * (1 - in_order))
         totals = (totals + (prices.T if direction > 0 else prices)).min(axis=1)
     return totals

@@ -11,6 +11,7 @@ import numpy as np
 
 from tilehdr.clip.memo import Memo
 from tilehdr.clip.settings import VideoSettings
+from tilehdr.develop.blocks import ignore
 from tilehdr.errors import InputError
 from tilehdr.formats.quantities import Exposure, parse_exposure
 from tilehdr.formats.sources import is_url, is_zarr, reading
@@ -43,7 +44,7 @@ class Files:
         # Only a decoder in a process of its own can crash, and be skipped.
         self._hints: dict[str, Any] = _hints(settings) | {"isolate": settings.skip_corrupt}
         self._entries = entries
-        self._pages = Memo(lambda _: len(inputs.describe(entries[0], **self._hints, warn=lambda _: None)))
+        self._pages = Memo(lambda _: len(inputs.describe(entries[0], **self._hints, warn=ignore)))
 
     def __len__(self) -> int:
         return len(self._entries) if len(self._entries) > 1 else self._pages(0)
@@ -72,8 +73,11 @@ class Stack:
         self._hints = _hints(settings, getattr(array, "attrs", {}))
         if "exposure" in getattr(array, "coords", ()):
             exposures = array.coords["exposure"]
+        if exposures is not None and np.shape(exposures) not in ((), (1,), (len(self),)):
+            raise InputError(f"{name}: exposure has the shape {np.shape(exposures)}. Give one value for each frame.")
         self._exposures = None if exposures is None else np.broadcast_to(exposures[...], len(self))
-        depth = int(np.max((getattr(array, "chunks", None) or [1] * 4)[self._axis]))
+        chunks = getattr(array, "chunks", None)
+        depth = int(np.max(chunks[self._axis])) if chunks else 1  # Dask lists every chunk's size, zarr gives one
         frame_bytes = np.dtype(array.dtype).itemsize * np.prod(array.shape, dtype=float) / len(self)
         self._depth = max(min(depth, int(_MOST_CHUNK_BYTES / frame_bytes)), 1)
         self._slab = Memo(self._read_slab)

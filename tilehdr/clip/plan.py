@@ -14,6 +14,7 @@ from tilehdr.readers.frame_list import Entry
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.store.work import WorkStore
+from tilehdr.writers.movie import Codec, choose_codec
 
 
 @dataclass(frozen=True)
@@ -45,23 +46,26 @@ class ClipPlan:
 
     def blank(self) -> Radiance:
         """What all results have in common."""
-        layout, shortest = (
-            self.profile.frames[0].layout,
-            self.profile.calibration.responses[self.profile.by_exposure[0]],
-        )
+        profile = self.profile
+        layout, shortest = profile.frames[0].layout, profile.calibration.responses[profile.by_exposure[0]]
         pixels = np.broadcast_to(np.float32(0), layout.image_shape(self.shape))
-        return self.profile.on_scale(Radiance(pixels, layout, self.camera, clip_light(shortest), 1.0))
+        return profile.on_scale(Radiance(pixels, layout, self.camera, clip_light(shortest), 1.0))
 
     @cached_property
     def targets(self) -> Targets:
         return Targets.of(self.outputs, self.settings)
+
+    @cached_property
+    def codecs(self) -> list[Codec]:
+        """For each movie."""
+        return [choose_codec(path, self.settings.codec) for path in self.targets.movies]
 
     @property
     def numbers(self) -> range:
         """The results that this job makes."""
         return self.settings.chosen(self.count)
 
-    @property
+    @cached_property
     def runs(self) -> list[range]:
         numbers, run = self.numbers, self.pace.run
         return [numbers[start : start + run] for start in range(0, len(numbers), run)]

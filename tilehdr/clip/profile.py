@@ -100,15 +100,20 @@ def measure_profile(shots: Shots, given: Sequence[Exposure], settings: Settings)
             f"{len(cycle)} exposures. Check --exposures, or leave it out to have the cycle found."
         )
     surveys = [_survey(bracket, cycle, source, settings) for bracket in brackets]
-    # A cut, or a subject that fills the view, spoils one cycle's ratios.
-    usable = [number for number, survey in enumerate(surveys) if all(motion.found for motion in survey.motions)]
-    usable = usable or list(range(len(surveys)))
-    stops = np.log2([[response.exposure for response in surveys[number].calibration.responses] for number in usable])
-    typical = usable[np.abs(stops - np.median(stops, axis=0)).sum(axis=1).round(9).argmin()]
+    typical = _most_typical(surveys)
     for message in surveys[typical].warnings:
         shots.warn(message)
     frames = [shot.frame for shot in brackets[typical]]
     return Profile(cycle, frames, replace(surveys[typical].calibration, evidence=[]), source)
+
+
+def _most_typical(surveys: Sequence[Survey]) -> int:
+    """Whose ratios are nearest the median. A cut, or a subject that fills the view, spoils one cycle's."""
+    usable = [number for number, survey in enumerate(surveys) if all(motion.found for motion in survey.motions)]
+    usable = usable or list(range(len(surveys)))
+    stops = np.log2([[response.exposure for response in surveys[number].calibration.responses] for number in usable])
+    distances = np.abs(stops - np.median(stops, axis=0)).sum(axis=1)
+    return usable[distances.round(9).argmin()]  # Two are equally far, and rounding errors must not choose.
 
 
 def _read_head(shots: Shots, given: int) -> list[Shot]:
@@ -119,7 +124,8 @@ def _read_head(shots: Shots, given: int) -> list[Shot]:
         head.append(shot)
         steps = _stated_steps(head)
         length = given or (len(find_cycle(steps)) if steps else 1)
-        shot = shots.beside(shot.index, 1) if len(head) <= 2 * (length if length > 1 else LONGEST) else None
+        wanted = 2 * length + 1 if length > 1 else HEAD
+        shot = shots.beside(shot.index, 1) if len(head) < wanted else None
     if not head:
         raise InputError("The clip has no frame that can be read. Check its files.")
     return head

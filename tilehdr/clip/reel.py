@@ -14,18 +14,22 @@ import numpy as np
 from tilehdr.align.motion import matching_pair
 from tilehdr.align.registration import global_motion
 from tilehdr.clip.cycle import Step, place_in
+from tilehdr.clip.footage import Footage
 from tilehdr.clip.memo import Memo
-from tilehdr.clip.profile import HEAD, Profile
+from tilehdr.clip.profile import HEAD, Profile, measure_profile, split_exposures
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.clip.shots import MOST_SKIPPED, Shot, Shots, seen_step, stated_step
+from tilehdr.engine.threads import one_thread
 from tilehdr.errors import InputError
 from tilehdr.sensor.bracket import Bracket
+from tilehdr.sensor.frame import Warn
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.response import Response
 
 # By the cycle's length. In whole cycles every result has the same exposures, and so the same grain.
 _WINDOWS = {1: 5, 2: 4}
 _CHECK_EVERY = 7  # frames; no cycle divides it
+_JUMP = 0.5  # stops up times stops down, from which a frame is taken to stand out from both its neighbours
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class Reel:
 
     @property
     def _behind(self) -> int:
+        """How many frames before a result's own are kept."""
         return self.reach + 1 + (MOST_SKIPPED if self.settings.skip_corrupt else 0)
 
     def count(self, frames: int) -> int:
@@ -81,10 +86,11 @@ class Reel:
         others = merge(*sides, key=lambda view: abs(view.shot.index - reference.index))
         views = [View(reference, self._response(reference.index), np.eye(3)), *islice(others, self.size - 1)]
         # Where a frame was dropped, its exposure is fetched from further off.
-        while len(present := {view.response.exposure for view in views}) < len(set(self.profile.exposures)):
-            if (view := next(others, None)) is None:
-                break
-            views += [view] * (view.response.exposure not in present)
+        present, wanted = {view.response.exposure for view in views}, len(set(self.profile.exposures))
+        while len(present) < wanted and (view := next(others, None)):
+            if view.response.exposure not in present:
+                present.add(view.response.exposure)
+                views.append(view)
         if len(self.profile.cycle) == 1 and self.size > 2 and number % _CHECK_EVERY == 0:
             self._check_constant(reference)
         return views
@@ -121,7 +127,7 @@ class Reel:
         if before and after:
             lights = [self._response(each.index).exposure for each in (before, shot, after)]
             unexplained = [seen_step(before, shot).stops, seen_step(shot, after).stops] - np.diff(np.log2(lights))
-            if np.prod(unexplained) < -0.5:
+            if np.prod(unexplained) < -_JUMP:
                 self.shots.warn(
                     "The brightness jumps from frame to frame, though the clip's first frames show one exposure. "
                     "If the exposure cycles, give --exposures, or leave the first frames out."
@@ -170,8 +176,11 @@ class Reel:
         return stated or seen_step(first, second)
 
     def _place(self, index: int) -> int:
-        earlier, later = ([s.index for s in islice(self._neighbours(index, way), self._context)] for way in (-1, 1))
-        before, after = [*map(self._step, earlier[::-1])], [*map(self._step, [index, *later][:-1])]
+        """A frame's place in the cycle. A step has the number of the frame that it starts from."""
+        earlier = [shot.index for shot in islice(self._neighbours(index, -1), self._context)]
+        later = [shot.index for shot in islice(self._neighbours(index, 1), self._context)]
+        before = [self._step(start) for start in reversed(earlier)]
+        after = [self._step(start) for start in [index, *later][:-1]]
         return place_in(self.profile.cycle, before, after, index)
 
     def _find_response(self, index: int) -> Response:
@@ -180,3 +189,13 @@ class Reel:
         if self.profile.source == "stated":
             return self.profile.response_as_stated(shot.frame)
         return self.profile.response_at(self._place(index), shot.frame)
+
+
+def open_reel(
+    footage: Footage, frames: int | None, settings: VideoSettings, warn: Warn, profile: Profile | None = None
+) -> Reel:
+    """A clip of so many frames, or of a number not yet known. Without a `profile`, it is measured."""
+    each, cycle = split_exposures(settings, frames)
+    shots = Shots(footage, each, settings.skip_corrupt, warn)
+    with one_thread():
+        return Reel(shots, profile or measure_profile(shots, cycle, settings.for_stills), settings)

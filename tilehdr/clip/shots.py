@@ -9,11 +9,12 @@ import numpy as np
 from tilehdr.clip.cycle import LONGEST, Step
 from tilehdr.clip.footage import Footage, exposed
 from tilehdr.clip.memo import Memo
+from tilehdr.develop.blocks import ignore
 from tilehdr.errors import InputError
 from tilehdr.formats.quantities import Exposure
 from tilehdr.sensor.clipping import below_plateaus, find_plateaus
-from tilehdr.sensor.exposure import first_exposures, stated_exposures
-from tilehdr.sensor.frame import Frame, Warn
+from tilehdr.sensor.exposure import first_exposures
+from tilehdr.sensor.frame import Frame, Warn, stated_exposures
 from tilehdr.sensor.overview import overview_factor, shrink
 from tilehdr.sensor.response import Response
 from tilehdr.store.faults import is_passing, patiently
@@ -21,6 +22,7 @@ from tilehdr.store.faults import is_passing, patiently
 MOST_SKIPPED = 2 * LONGEST  # corrupt frames in a row that can be bridged
 _SKETCH_SIDE = 256  # plane pixels, at most
 _LAYOUT_CELLS = (24, 16)  # in which two frames are compared for whether they show one scene
+_LEAST_TRUST = 0.25  # in a step between two frames that show nothing alike
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,15 @@ class Shots:
     def _read(self, index: int) -> Shot | None:
         try:
             # What is said of one frame's header holds for all.
-            image, frame = patiently(self.footage.read, index, self.warn if self.model is None else lambda _: None)
+            image, frame = patiently(self.footage.read, index, self.warn if self.model is None else ignore)
             self._check_alike(frame)
         except InputError as error:
-            if is_passing(error) or (self.model is None and not (self._skip_corrupt and index < MOST_SKIPPED)):
+            # Until one frame has been read, the fault is as likely in the settings as in the file.
+            may_skip = self.model is not None or (self._skip_corrupt and index < MOST_SKIPPED)
+            if is_passing(error) or not may_skip:
                 raise
             if not self._skip_corrupt:
-                raise InputError(f"Frame {index}, {error} To go on without it, add --skip-corrupt.") from error
+                raise InputError(f"{error} To go on without frame {index}, add --skip-corrupt.") from error
             self.warn(f"Frame {index} is skipped, and a neighbour is shown in its place. {error}")
             return None
         self.model = self.model or frame
@@ -77,7 +81,7 @@ class Shots:
         model = self.model or frame
         if (frame.shape, frame.layout) != (model.shape, model.layout):
             own, usual = (f"{each.shape[1]}×{each.shape[0]} {each.layout.colours}" for each in (frame, model))
-            raise InputError(f"{frame.source}: is {own}, but {model.source} is {usual}. Keep one clip in a folder.")
+            raise InputError(f"{frame.source}: is {own}, but {model.source} is {usual}. Give the frames of one clip.")
 
 
 def stated_step(first: Frame, second: Frame) -> Step | None:
@@ -93,7 +97,7 @@ def seen_step(first: Shot, second: Shot) -> Step:
     responses = [_uncalibrated(shot, peak) for shot in (first, second)]
     before, after = first_exposures(None, sketches, responses)
     one, other = (_layout(*frame) for frame in zip(sketches, responses, strict=True))
-    return Step(log2(after / before), max(float(np.vdot(one, other)), 0.25))
+    return Step(log2(after / before), max(float(np.vdot(one, other)), _LEAST_TRUST))
 
 
 def _uncalibrated(shot: Shot, peak: float) -> Response:

@@ -7,7 +7,7 @@ from pathlib import PurePosixPath
 
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.errors import InputError
-from tilehdr.formats.sources import base_name, exists, join, parent
+from tilehdr.formats.sources import base_name, join, parent
 from tilehdr.sensor.layout import Layout
 from tilehdr.store.places import children, overlaps
 from tilehdr.writers import movie
@@ -53,13 +53,8 @@ class Targets:
         for output in (*self.zarrs, *(numbered(pattern, 0) for pattern in self.patterns)):
             check_output(output, shape, layout, settings.look)
         for output in self.movies:
-            movie.check_movie_size(output, shape, settings.look)
+            movie.check_movie_size(output, movie.choose_codec(output, settings.codec), shape, settings.look)
             check_destination(output)
-
-    def existing(self, numbers: range) -> list[str]:
-        """What writing these frames would replace."""
-        files = [numbered(each, number) for each in self.patterns for number in sorted(present(each, numbers))]
-        return [*files, *filter(exists, (*self.zarrs, *self.movies))]
 
     def refuse_mixing(self, sources: Sequence[str]) -> None:
         """A result among the frames of its own kind could replace one, and would be taken for one the next time."""

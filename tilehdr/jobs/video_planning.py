@@ -1,9 +1,6 @@
 """From a clip and settings to a plan and a place for its work. Reads the clip's first frames, to find its cycle."""
 
-import hashlib
-import json
 import os
-import uuid
 from collections.abc import Sequence
 from dataclasses import replace
 from math import ceil, prod
@@ -13,27 +10,26 @@ from tilehdr.clip.footage import open_footage
 from tilehdr.clip.listing import list_clip
 from tilehdr.clip.meter import rough_merge
 from tilehdr.clip.plan import ClipPlan, Pace
-from tilehdr.clip.reel import Reel
+from tilehdr.clip.reel import Reel, open_reel
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.clip.targets import Targets, numbered
 from tilehdr.develop.balance import choose_neutral
-from tilehdr.engine.budget import BASELINE, Demand, schedule
-from tilehdr.engine.executors import Capacity
+from tilehdr.develop.resize import fit
+from tilehdr.engine.budget import BASELINE, Demand, memory_error, schedule
+from tilehdr.engine.executors import ONE_THREAD, Capacity
 from tilehdr.engine.fuse import fusion_of
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.plan import area_to_merge
-from tilehdr.errors import InputError, ResourceError
+from tilehdr.errors import InputError
 from tilehdr.fuse.fusion import halo
 from tilehdr.jobs.conduct import refuse_clashes
 from tilehdr.jobs.planning import work_folder
-from tilehdr.jobs.video_frames import open_reel
-from tilehdr.plain import to_plain
 from tilehdr.readers.frame_list import Entry
 from tilehdr.settings import RUNNING
 from tilehdr.store.faults import patiently
-from tilehdr.store.folder import store_location
+from tilehdr.store.folder import fingerprint, store_location, unrepeatable
 from tilehdr.store.places import refuse_credentials, settle, stamp
-from tilehdr.store.work import FORMAT_VERSION, WorkStore, release
+from tilehdr.store.work import WorkStore
 from tilehdr.words import counted, size_text, time_text
 
 # Results in a run. A short clip has short runs, to give a cluster something to share; but each starts a movie's
@@ -41,6 +37,7 @@ from tilehdr.words import counted, size_text, time_text
 _SHORTEST_RUN, _SHORTEST_MOVIE_RUN, _LONGEST_RUN, _WANTED_RUNS = 6, 24, 48, 16
 _ENCODER_BYTES = 220  # for each pixel of a movie: x265's frames, the greediest
 _STILL_BYTES = 40  # and for developing one
+_MOVIE_SECONDS = 0.15e-6  # to develop and encode one
 
 
 def plan_clip(
@@ -57,15 +54,8 @@ def plan_clip(
     targets = Targets.of(outputs, settings)
     array = source if hasattr(source, "shape") else None
     entries = () if array is not None else tuple(patiently(list_clip, _names(source), observer.warn))
-    sources = [entry.source for entry in entries]
-    targets.refuse_mixing(sources)
-    refuse_clashes(sources, (*targets.zarrs, *targets.movies))
-    refuse_clashes(sources[:1], outputs)
-    # Nothing tells whether an array still holds what it did, so work on arrays is never continued.
-    name = _fingerprint(entries, outputs, settings) if entries else uuid.uuid4().hex[:16]
-    store = WorkStore(store_location(work_folder(settings, outputs, shared), name))
-    for url in (str(store.location), *outputs, *sources):
-        refuse_credentials(url)
+    store = WorkStore(store_location(work_folder(settings, outputs, shared), _name_of(entries, outputs, settings)))
+    _check_places([entry.source for entry in entries], outputs, targets, str(store.location))
     if array is not None:
         store.held[0] = array
 
@@ -75,7 +65,7 @@ def plan_clip(
     demand = _demand(reel, targets)
     targets.check(demand.shape, rough.layout, settings)
     pace = _pace(reel, demand, targets, len(settings.chosen(count)), capacity)
-    if earlier := store.reread("plan", ClipPlan):
+    if earlier := store.reread("plan", ClipPlan):  # whose finished runs count
         pace = replace(pace, run=earlier.pace.run)
     camera = replace(rough.camera, neutral=rough.camera.neutral or choose_neutral(rough, "camera"))
     neutral = choose_neutral(rough, settings.white_balance)
@@ -85,9 +75,12 @@ def plan_clip(
 def describe_plan(plan: ClipPlan, capacity: Capacity) -> str:
     (height, width), pace = plan.shape, plan.pace
     side_by_side = min(pace.at_once * capacity.processes, len(plan.runs)) * pace.threads
+    runs = sum(codec.bytes_a_pixel * prod(fit(plan.shape, plan.settings.max_side)) for codec in plan.codecs)
+    scratch = f"roughly {size_text(runs * len(plan.numbers))} of scratch for the encoded runs, " if runs else ""
     return (
         f"{counted(len(plan.numbers), 'frame')}, {width} × {height}, from {plan.profile.in_words()}: up to "
-        f"{size_text(pace.memory)} of memory, roughly {time_text(pace.seconds * len(plan.numbers) / side_by_side)}."
+        f"{size_text(pace.memory)} of memory, {scratch}"
+        f"roughly {time_text(pace.seconds * len(plan.numbers) / side_by_side)}."
     )
 
 
@@ -98,14 +91,24 @@ def _names(source: Any) -> list[str]:
     return [os.fspath(name) for name in names]
 
 
-def _fingerprint(entries: Sequence[Entry], outputs: Sequence[str], settings: VideoSettings) -> str:
-    """A run that stopped at a corrupt frame continues with skip_corrupt, since what it wrote is the same."""
-    ignored = {*settings.section(RUNNING), "skip_corrupt"}
-    shaping = {name: value for name, value in to_plain(settings).items() if name not in ignored}
-    digest = hashlib.sha256(json.dumps([FORMAT_VERSION, release(), outputs, shaping], sort_keys=True).encode())
-    for entry in entries:
-        digest.update(ascii((entry, patiently(stamp, entry.source))).encode())
-    return digest.hexdigest()[:16]
+def _name_of(entries: Sequence[Entry], outputs: Sequence[str], settings: VideoSettings) -> str:
+    """A job that stopped at a corrupt frame continues with skip_corrupt, since what it wrote is the same."""
+    if not entries:
+        return unrepeatable()
+    ignored = (*settings.section(RUNNING), "skip_corrupt")
+    shaping = replace(settings, **{name: getattr(VideoSettings, name) for name in ignored})
+    return fingerprint(entries, [patiently(stamp, entry.source) for entry in entries], outputs, shaping)
+
+
+def _check_places(sources: Sequence[str], outputs: Sequence[str], targets: Targets, work: str) -> None:
+    """Refuse to write among the inputs, and URLs that a plan may not hold."""
+    targets.refuse_mixing(sources)
+    refuse_clashes(sources, (*targets.zarrs, *targets.movies))
+    # Patterns and work can only lie inside an input that is a folder, and a zarr is a clip's only input.
+    refuse_clashes(sources[:1], outputs)
+    refuse_clashes(sources[:1], [work])
+    for url in (work, *outputs, *sources):
+        refuse_credentials(url)
 
 
 def _demand(reel: Reel, targets: Targets) -> Demand:
@@ -118,22 +121,20 @@ def _demand(reel: Reel, targets: Targets) -> Demand:
 
 def _pace(reel: Reel, demand: Demand, targets: Targets, results: int, capacity: Capacity) -> Pace:
     """On one machine the threads share a run, and its frames. On a cluster each has a run of its own."""
-    one = schedule(demand, Capacity(memory=2**62, threads=1), may_stay_in_memory=True)
+    one = schedule(demand, ONE_THREAD, may_stay_in_memory=True)
     shot = demand.frame(demand.frames[0], demand.plane_shape) + demand.overviews() // reel.size
     pixels = prod(demand.shape) * len(targets.movies)
+    # A thread holds a merge in memory, a copy of its light, and the frames by which it runs ahead.
     for_thread = one.memory - BASELINE + one.scratch + 4 * demand.samples + (reel.stride + 2) * shot
     for_thread += _STILL_BYTES * pixels
     for_run = reel.frames_held * shot + _ENCODER_BYTES * pixels
     room = capacity.memory - BASELINE
     if room < for_run + for_thread:
-        raise ResourceError(
-            f"This clip needs at least {size_text(BASELINE + for_run + for_thread)} of memory, and may use "
-            f"{size_text(capacity.memory)}. Allow more with --memory, or close other programs."
-        )
+        raise memory_error(BASELINE + for_run + for_thread, capacity.memory)
     threads, at_once = min(capacity.threads, (room - for_run) // for_thread), 1
     if capacity.processes > 1:
         threads, at_once = 1, min(capacity.threads, room // (for_run + for_thread))
     shortest = _SHORTEST_MOVIE_RUN if targets.movies else max(_SHORTEST_RUN, 2 * threads)
     run = max(min(ceil(results / _WANTED_RUNS), _LONGEST_RUN), shortest)
-    seconds = sum(time for stage, time in one.seconds.items() if stage != "calibrate") + 0.15e-6 * pixels
+    seconds = sum(time for stage, time in one.seconds.items() if stage != "calibrate") + _MOVIE_SECONDS * pixels
     return Pace(run, threads, at_once, BASELINE + at_once * (for_run + threads * for_thread), seconds)

@@ -3,7 +3,7 @@
 import io
 import struct
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from importlib.util import find_spec
 from pathlib import Path
@@ -23,8 +23,7 @@ from tilehdr.errors import InputError
 from tilehdr.sensor.radiance import Radiance
 
 WHITE_NITS, PEAK_NITS = 203, 1000  # BT.2408's diffuse white, and the mastering display's peak
-_SIDES = (16, 8192)
-_REORDERING = 2  # frames by which decoding may run ahead of showing
+_LONGEST_SIDE = 8192
 
 # Primaries, transfer and matrix, by their numbers in ITU-T H.273.
 _SRGB, _PQ = (1, 13, 1), (9, 16, 9)
@@ -33,6 +32,15 @@ _MASTERING = f"G(8500,39850)B(6550,2300)R(35400,14600)WP(15635,16450)L({PEAK_NIT
 _UNMEASURED = (PEAK_NITS, 400)
 _X265 = "hdr10=1:hdr10-opt=1:repeat-headers=1:open-gop=0:info=0:log-level=error:rc-lookahead=10"
 
+# With ratios near 1 no kind of frame is coded much more coarsely than another, which would make the grain pulse.
+_H264 = {"crf": "16", "x264-params": "stitchable=1:rc-lookahead=10:ipratio=1.1:pbratio=1.1"}
+_HDR10 = {
+    "crf": "16",
+    "preset": "fast",
+    "x265-params": f"{_X265}:master-display={_MASTERING}:max-cll={_UNMEASURED[0]},{_UNMEASURED[1]}",
+}
+_PRORES = {"profile": "hq", "vendor": "apl0"}
+
 
 @dataclass(frozen=True)
 class Codec:
@@ -40,30 +48,18 @@ class Codec:
     pixels: str
     tags: tuple[int, int, int]
     suffixes: tuple[str, ...]
-    options: dict[str, str] = field(default_factory=dict)
+    options: dict[str, str]
+    bytes_a_pixel: float  # roughly, for a detailed scene
+    reordering: int  # frames by which decoding may run ahead of showing
+    least_side: int = 16
 
 
+_ALL = (".mp4", ".mkv", ".mov")
 CODECS = {
-    "h264": Codec(
-        "libx264",
-        "yuv420p",
-        _SRGB,
-        (".mp4", ".mkv", ".mov"),
-        # With equal ratios no kind of frame is coded more coarsely than another, which would make the grain pulse.
-        {"crf": "16", "x264-params": "stitchable=1:rc-lookahead=10:ipratio=1.1:pbratio=1.1"},
-    ),
-    "hdr10": Codec(
-        "libx265",
-        "yuv420p10le",
-        _PQ,
-        (".mp4", ".mkv", ".mov"),
-        {
-            "crf": "16",
-            "preset": "fast",
-            "x265-params": f"{_X265}:master-display={_MASTERING}:max-cll={_UNMEASURED[0]},{_UNMEASURED[1]}",
-        },
-    ),
-    "prores": Codec("prores_ks", "yuv422p10le", _PQ, (".mov", ".mkv"), {"profile": "hq", "vendor": "apl0"}),
+    "h264": Codec("libx264", "yuv420p", _SRGB, _ALL, _H264, bytes_a_pixel=0.1, reordering=2),
+    # x265 writes past the end of its buffers for narrower pictures, which aborts the process.
+    "hdr10": Codec("libx265", "yuv420p10le", _PQ, _ALL, _HDR10, bytes_a_pixel=0.1, reordering=2, least_side=64),
+    "prores": Codec("prores_ks", "yuv422p10le", _PQ, (".mov", ".mkv"), _PRORES, bytes_a_pixel=0.5, reordering=0),
 }
 DEFAULT_CODECS = {".mp4": "h264", ".mkv": "hdr10", ".mov": "prores"}
 
@@ -95,24 +91,24 @@ def choose_codec(path: str, name: str | None) -> Codec:
     return codec
 
 
-def check_movie_size(path: str, shape: tuple[int, int], look: Look) -> None:
+def check_movie_size(path: str, codec: Codec, shape: tuple[int, int], look: Look) -> None:
     height, width = fit(shape, look.max_side)
-    if not _SIDES[0] <= min(height, width) <= max(height, width) <= _SIDES[1]:
+    if min(height, width) < codec.least_side or max(height, width) > _LONGEST_SIDE:
         raise InputError(
-            f"{path}: the picture is {width} × {height}, and a movie holds {_SIDES[0]} to {_SIDES[1]} pixels a side. "
-            "Change --max-side, or write a sequence of files."
+            f"{path}: the picture is {width} × {height}, and such a movie holds {codec.least_side} to {_LONGEST_SIDE} "
+            "pixels a side. Change --max-side, or write a sequence of files."
         )
 
 
 def develop_still(radiance: Radiance, codec: Codec, look: Look, neutral: Neutral, tone: Tone | None) -> Still:
     """Render a frame as a JPEG of it would be or, for PQ, with its highlights left room above white."""
     is_pq = codec.tags == _PQ
-    picture = DisplayPicture(
-        radiance, replace(look, colour_space="rec2020" if is_pq else "srgb"), neutral=neutral, tone=tone
-    )
+    look = replace(look, colour_space="rec2020" if is_pq else "srgb")
+    picture = DisplayPicture(radiance, look, neutral=neutral, tone=tone)
     light: np.ndarray = np.empty((*picture.shape, 3), np.float32)
+    headroom = np.log2(PEAK_NITS / WHITE_NITS) if is_pq else 0.0  # in stops
     for box in blocks(picture.shape):
-        light[box.slices] = picture.roll_off(picture.render_unbounded(box), np.log2(PEAK_NITS / WHITE_NITS) * is_pq)
+        light[box.slices] = picture.roll_off(picture.render_unbounded(box), headroom)
     height, width = fit(square_shape(picture.shape, radiance.camera), look.max_side)
     if (height, width) != picture.shape:
         light = cv2.resize(light, (width, height), interpolation=cv2.INTER_AREA)
@@ -137,7 +133,8 @@ class RunEncoder:
     def __init__(self, codec: Codec, rate: Fraction, threads: int) -> None:
         import av
 
-        self._codec, self._file, self._count = codec, io.BytesIO(), 0
+        self._codec, self._file = codec, io.BytesIO()
+        self._frames = self._packets = 0
         self.levels = Levels()
         self._movie = av.open(self._file, "w", format="mov")
         options = dict(codec.options)
@@ -151,8 +148,9 @@ class RunEncoder:
     def add(self, still: Still) -> None:
         import av
 
-        if not self._count:
-            self._stream.height, self._stream.width = still.codes.shape[:2]
+        if not self._frames:
+            context = self._stream.codec_context
+            context.height, context.width = still.codes.shape[:2]
         # Tags do not steer the conversion, and ProRes takes its own from the frames.
         frame = av.VideoFrame.from_ndarray(still.codes, "rgb48le").reformat(
             format=self._codec.pixels,
@@ -161,14 +159,23 @@ class RunEncoder:
             threads=1,
         )
         self._tag(frame)
-        frame.pts, self._count = self._count, self._count + 1
+        frame.pts = self._frames
+        self._frames += 1
         self.levels = self.levels.joined(still.levels)
-        self._movie.mux(self._stream.encode(frame))
+        self._encode(frame)
 
     def finish(self) -> bytes:
-        self._movie.mux(self._stream.encode(None))
+        self._encode(None)
         self._movie.close()
         return self._file.getvalue()
+
+    def _encode(self, frame: Any) -> None:
+        """None drains the encoder."""
+        for packet in self._stream.encode(frame):
+            # For a run of under three frames, x265 takes the times of decoding from uninitialised memory.
+            packet.dts = self._packets - self._codec.reordering
+            self._packets += 1
+            self._movie.mux(packet)
 
     def _tag(self, target: Any) -> None:
         target.color_primaries, target.color_trc, target.colorspace = self._codec.tags
@@ -181,7 +188,6 @@ def join_runs(runs: Iterable[bytes], path: Path, codec: Codec, rate: Fraction, l
 
     is_hevc, suffix = codec.encoder == "libx265", path.suffix.lower()
     options = {} if suffix == ".mkv" else {"movflags": "+faststart+write_colr"}
-    delay = 0 if codec.encoder == "prores_ks" else _REORDERING
     with av.open(f"file:{path}", "w", format={".mkv": "matroska"}.get(suffix, suffix[1:]), options=options) as movie:
         stream: Any = None
         count = 0
@@ -196,12 +202,12 @@ def join_runs(runs: Iterable[bytes], path: Path, codec: Codec, rate: Fraction, l
                         stream.codec_context.extradata = _with_levels(source.codec_context.extradata, levels)
                         stream.codec_context.codec_tag = "hvc1"  # the only one that Apple's players open
                 for old in run.demux(source):
-                    if old.pts is None:
+                    if old.pts is None:  # the empty packet that ends a stream
                         continue
                     packet = av.Packet(_with_levels(bytes(old), levels) if is_hevc and old.is_keyframe else bytes(old))
                     packet.stream, packet.time_base, packet.is_keyframe = stream, 1 / rate, old.is_keyframe
                     packet.pts = first + round((old.pts - source.start_time) * old.time_base * rate)
-                    packet.dts, packet.duration = count - delay, 1
+                    packet.dts, packet.duration = count - codec.reordering, 1
                     movie.mux(packet)
                     count += 1
 
