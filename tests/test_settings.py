@@ -14,6 +14,8 @@ from tilehdr import InputError, Settings
         ("reference", "Auto", "auto"),
         ("crop", "10, 20, 300, 400", (10, 20, 300, 400)),
         ("crop", "300x400+10+20", (10, 20, 300, 400)),
+        ("crop", np.array([10, 20, 300, 400]), (10, 20, 300, 400)),
+        ("black", np.array(512), "512"),
         ("preset", "BEST", "best"),
         ("workers", np.int64(3), 3),
         ("exposures", np.array([0.5, 2]), ("0.5", "2.0")),

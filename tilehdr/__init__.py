@@ -4,9 +4,14 @@ The names below are the public API. Every module is private, and may change.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from tilehdr.errors import InputError, ResourceError, TilehdrError
+
+__all__ = ["InputError", "ResourceError", "Result", "Settings", "TilehdrError", "merge", "stream", "video"]
+
+# Loaded on first use, so that the command line starts quickly.
+_HOMES = {"merge": "api", "Result": "jobs.result", "Settings": "settings", "stream": "video_api", "video": "video_api"}
 
 if TYPE_CHECKING:
     from tilehdr.api import merge
@@ -14,18 +19,15 @@ if TYPE_CHECKING:
     from tilehdr.settings import Settings
     from tilehdr.video_api import stream, video
 
-__all__ = ["InputError", "ResourceError", "Result", "Settings", "TilehdrError", "merge", "stream", "video"]
+    __version__: str
+else:  # A type checker that saw this would accept any name.
 
-# Loaded on first use, so that the command line starts quickly.
-_HOMES = {"merge": "api", "Result": "jobs.result", "Settings": "settings", "stream": "video_api", "video": "video_api"}
-
-
-def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return import_module("importlib.metadata").version("tilehdr")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'tilehdr' has no attribute {name!r}")
-    return getattr(import_module(f"tilehdr.{_HOMES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("tilehdr")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'tilehdr' has no attribute {name!r}")
+        return getattr(import_module(f"tilehdr.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -12,6 +12,8 @@ from tilehdr.errors import InputError
 from tilehdr.formats.quantities import parse_size
 from tilehdr.formats.text import match_key
 from tilehdr.option import check_options, option
+
+Location = str | os.PathLike[str]
 
 MERGING, FRAMES, RUNNING, PAPER = "Merging", "Frames that lack metadata", "Running", "The paper's experiments"
 
@@ -33,31 +35,31 @@ class Settings(Look):
         metavar="INDEX",
         section=MERGING,
     )
-    crop: str | tuple[int, ...] | None = option(
+    crop: str | Sequence[int] | None = option(
         None, "Merge only this part, in sensor pixels before rotation.", metavar="X,Y,WIDTH,HEIGHT", section=MERGING
     )
     wrap: bool = option(False, "The left and right edges meet, as in a 360° panorama.", section=MERGING)
     align: bool = option(True, "Align the frames.", section=MERGING)
     keep_hot_pixels: bool = option(False, "Leave hot and dead pixels as they are.", section=MERGING)
-    report: str | None = option(
+    report: Location | None = option(
         None, "Write an HTML page on noise, motion and each frame's share.", metavar="FILE", section=MERGING
     )
 
-    exposures: str | tuple[str | float, ...] | None = option(
+    exposures: str | Sequence[str | float] | None = option(
         None, "One for each frame: 1/250,1/30,1/4 or -2EV,0EV,+2EV.", metavar="LIST", section=FRAMES
     )
     pattern: str | None = option(None, "The colour filter array, such as RGGB.", metavar="COLOURS", section=FRAMES)
-    black: str | float | tuple[str | float, ...] | None = option(
+    black: str | float | Sequence[str | float] | None = option(
         None, "The black level, or one for each site of the pattern.", metavar="VALUE", section=FRAMES
     )
-    white: str | float | tuple[str | float, ...] | None = option(
+    white: str | float | Sequence[str | float] | None = option(
         None, "The white level, or one for each site of the pattern.", metavar="VALUE", section=FRAMES
     )
     gamma: str | float | None = option(
         None, "How developed layers are encoded: linear, srgb or a number.", metavar="CURVE", section=FRAMES
     )
 
-    memory: int | str | None = option(
+    memory: float | str | None = option(
         None, "The most memory to use, such as 2GB. By default, most of what is free.", metavar="SIZE", section=RUNNING
     )
     workers: int | None = option(
@@ -66,14 +68,14 @@ class Settings(Look):
     tile: int | None = option(
         None, "The side of a tile. It never changes the result.", metavar="PIXELS", limits=(16, 65536), section=RUNNING
     )
-    work_dir: str | None = option(
+    work_dir: Location | None = option(
         None,
         "Keep unfinished work here. By default it is in memory, or beside the output if it is large.",
         metavar="PATH_OR_URL",
         section=RUNNING,
     )
     keep_work: bool = option(False, "Keep the work store after the job succeeds.", section=RUNNING)
-    scheduler: str | None = option(
+    scheduler: Location | None = option(
         None, "Run on this Dask cluster: an address or a scheduler file.", metavar="ADDRESS", section=RUNNING
     )
     overwrite: bool = option(False, "Replace outputs that exist. An input is never replaced.", section=RUNNING)
@@ -104,12 +106,12 @@ class Settings(Look):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_options(self)
-        readers = {
+        readers: dict[str, Callable[[Any], Any]] = {
             "reference": _reference,
             "crop": _crop,
             **dict.fromkeys(("exposures", "black", "white"), _values),
             "gamma": str,
-            "memory": lambda size: parse_size(str(size)),
+            "memory": _memory,
             **dict.fromkeys(("report", "work_dir", "scheduler", "pattern"), _text),
         }
         for name, read in readers.items():
@@ -155,7 +157,8 @@ def _reference(value: Any) -> int | str:
 
 
 def _crop(value: Any) -> tuple[int, ...]:
-    text = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value).replace(" ", "")
+    values = _values(value)
+    text = values.replace(" ", "") if isinstance(values, str) else ",".join(values)
     if geometry := re.fullmatch(r"(\d+)[x×](\d+)\+(\d+)\+(\d+)", text):  # as ImageMagick writes it
         text = ",".join(geometry.group(3, 4, 1, 2))
     numbers = tuple(map(int, text.split(","))) if re.fullmatch(r"\d+(,\d+){3}", text) else ()
@@ -164,9 +167,16 @@ def _crop(value: Any) -> tuple[int, ...]:
     return numbers
 
 
+def _memory(value: Any) -> int:
+    if (size := parse_size(str(value))) < 10**6:
+        raise InputError(f"memory cannot be {value!r}, which is {size} bytes. Give a unit, as in 2GB or 800MB.")
+    return size
+
+
 def _values(value: Any) -> str | tuple[str, ...]:
     """As text, which the readers parse, and which any plan can hold."""
-    return tuple(map(str, value)) if isinstance(value, Iterable) and not isinstance(value, str) else str(value)
+    is_single = isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "ndim", 1) == 0
+    return str(value) if is_single else tuple(map(str, value))
 
 
 def _text(value: Any) -> str:

@@ -66,6 +66,7 @@ def test_an_input_is_never_replaced_under_any_name(paths, tmp_path, link):
         (["--reference", 3], 2, "from 0 to 2"),
         (["--crop", "500,0,10,10"], 2, "202 × 130"),
         (["--memory", "lots"], 2, "not a size"),
+        (["--memory", 2], 2, "Give a unit"),
         (["--tau", 3], 2, "--method paper"),
         (["--memory", "100MB"], 1, "may use 100 MB"),
         (["--work-dir", __file__], 2, "Give another --work-dir"),
@@ -76,6 +77,16 @@ def test_a_refusal_is_one_line_and_leaves_nothing(paths, tmp_path, monkeypatch, 
     result = command("merge", *paths, "-o", "out.dng", *arguments, "--json")
     assert result.exit_code == status and result.stderr.count("\n") == 1 and message in result.stderr
     assert message in json.loads(result.stdout)["error"] and not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("typed", "meant"), [("rendre", "render"), ("a.dng", "merge")])
+def test_an_unknown_command_gets_a_suggestion(typed, meant):
+    result = command(typed, "-o", "out.jpg", "--json")
+    assert result.exit_code == 2 and f"`tilehdr {meant}`" in json.loads(result.stdout)["error"]
+
+
+def test_an_option_that_no_output_takes_is_pointed_out(paths, tmp_path):
+    assert "--ultra-hdr" in command_json("merge", *paths, "-o", tmp_path / "a.dng", "--ultra-hdr")["warnings"][0]
 
 
 def test_a_files_name_cannot_steer_the_terminal(tmp_path):

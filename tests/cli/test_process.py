@@ -37,6 +37,11 @@ def test_version_exit_status_and_shell_completion():
     assert run_tilehdr(env={**os.environ, **asking}).stdout.split() == ["plain,balanced", "plain,best"]
 
 
+def test_help_survives_a_legacy_code_page():
+    result = run_tilehdr("merge", "--help", env={**os.environ, "PYTHONIOENCODING": "cp1252"}, encoding="cp1252")
+    assert result.returncode == 0 and "\\u03c3" in result.stdout
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_a_terminal_gets_a_bar_for_each_stage_with_the_time_left(tmp_path):
     ours, theirs = os.openpty()

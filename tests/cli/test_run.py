@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from tests.support.jobs import Bracket, command, command_json
@@ -22,7 +24,7 @@ def test_a_job_file_does_what_its_flags_do(folder):
     assert (folder / "a.dng").read_bytes() == (folder / "b.dng").read_bytes()
 
 
-def test_flags_go_before_the_file(folder):
+def test_flags_override_the_file(folder):
     text = 'version = "1"\nframes = "raw files/*.dng"\noutputs = ["c.dng"]\nreference = 0'
     assert command_json("run", job(folder, text), "--reference", 2)["reference"] == 2
 
@@ -37,9 +39,16 @@ def test_flags_go_before_the_file(folder):
         ('preset = "quick"', "preset cannot be 'quick'"),
         ("crop = []", "crop is empty"),
         ('output = "a.dng"', "names no input"),
+        ('frames = "a.dng"', "names no output"),
+        ("[a]\nstrength = 1\n[b]\nStrength = 2", "Strength is given twice"),
         ("frames = ", "not valid TOML"),
     ],
 )
 def test_a_bad_job_file_is_named_with_the_remedy(folder, text, message):
-    result = command("run", job(folder, text))
+    result = command("run", job(folder, text), "--json")
     assert result.exit_code == 2 and "job.toml" in result.stderr and message in result.stderr
+    assert message in json.loads(result.stdout)["error"]
+
+
+def test_a_flag_in_front_of_the_file_is_explained(folder):
+    assert "The job file comes first" in command("run", "--overwrite", job(folder, "")).stderr

@@ -1,3 +1,5 @@
+import io
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -156,6 +158,20 @@ def test_progress_goes_through_the_stages_and_nothing_is_printed(bracket, tmp_pa
     assert {stage for stage, fraction in heard if fraction == 1} == set(STAGES)
     assert capfd.readouterr() == ("", "")
     np.testing.assert_array_equal(light_in(tmp_path / "a.zarr"), bracket.light)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("output", 3), ("output", io.BytesIO()), ("settings", "c.dng"), ("client", "tcp://host:8786"), ("progress", True)],
+)
+def test_an_argument_of_the_wrong_kind_is_named(bracket, name, value):
+    with pytest.raises(tilehdr.InputError, match=f"{name} cannot be"):
+        tilehdr.merge(bracket.paths, **{name: value})
+
+
+def test_the_systems_errors_become_the_librarys(bracket, tmp_path):
+    with pytest.raises(tilehdr.TilehdrError, match="xxx"):
+        tilehdr.merge(bracket.paths, tmp_path / ("x" * 300 + ".jpg"))
 
 
 def test_a_result_that_was_only_written_says_how_to_get_the_light(bracket, tmp_path):

@@ -14,6 +14,7 @@ from tilehdr.sensor.stabiliser import Curve, Trust
 # The confidence that a pixel's motion earns, by its Trust. Beyond a frame's edge its mirror image is a fair hint.
 _PRIOR = np.array([0.2, 0.3, 1, 1], np.float32)
 _TOLERANCE = 0.12  # the relative difference between the frames at which confidence is a half
+_SLIP = 16  # plane pixels around doubtful motion in which the frames may have slipped
 _SURE = 0.8  # from this confidence up the shorter frame is used as it is
 _SIMILAR = 0.05  # the difference in the reference, over its clip level, at which a donor counts a quarter
 
@@ -41,8 +42,9 @@ def vet_highlights(
     if trust.min() < Trust.WARPED:
         np.copyto(warped, reference, where=np.isnan(warped))
         confidence = _PRIOR[trust] * _agreement(reference, own, warped, other)
-        if (trust == Trust.DOUBTFUL).any():
-            _keep_colour(reference, own, warped, other, layout)
+        if (doubtful := trust == Trust.DOUBTFUL).any():
+            near = cv2.dilate(doubtful.view(np.uint8), np.ones((2 * _SLIP + 1,) * 2, np.uint8)).view(bool)
+            _keep_colour(reference, own, warped, other, layout, near)
         if last:
             wanted = clipped & (confidence < _SURE)
             _mend(reference, own, warped, confidence, wanted)
@@ -64,7 +66,9 @@ def _agreement(reference: np.ndarray, own: Curve, warped: np.ndarray, other: Cur
     return 1 / (1 + np.maximum(nearby, 0) / np.float32(_TOLERANCE**2))
 
 
-def _keep_colour(reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve, layout: Layout) -> None:
+def _keep_colour(
+    reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve, layout: Layout, where: np.ndarray
+) -> None:
     """Scale the samples that will fill the reference as its unclipped neighbours differ from the shorter frame.
 
     The planes of one pixel come from two frames, and any slip between those would show as colour.
@@ -76,7 +80,7 @@ def _keep_colour(reference: np.ndarray, own: Curve, warped: np.ndarray, other: C
     telling = (known | (change > 0)).astype(np.float32)  # a clipped sample tells only if the other is too dark
     change = _spread(change * telling, layout) / (_spread(telling, layout) + 0.06)
     change = change * change**2 / (change**2 + 2 * (gain * clip + floor) / clip**2)  # leave out what noise explains
-    np.copyto(warped, level * np.exp(change) - dark, where=~known & (warped < other.clip[:, None, None]))
+    np.copyto(warped, level * np.exp(change) - dark, where=where & ~known & (warped < other.clip[:, None, None]))
 
 
 def _spread(planes: np.ndarray, layout: Layout) -> np.ndarray:

@@ -1,6 +1,9 @@
 """The `tilehdr` command. Its modules import heavy libraries only when they run."""
 
+import json
+from difflib import get_close_matches
 from importlib import import_module
+from typing import Any
 
 import click
 
@@ -28,6 +31,7 @@ Examples:
   tilehdr video clip -o clip.mp4
 
 `tilehdr COMMAND --help` lists a command's options.
+
 Exit status: 0 done, 2 bad arguments or input, 1 anything else."""
 
 
@@ -39,6 +43,24 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return import_module(f"tilehdr.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
+            meant = (get_close_matches(args[0], COMMANDS) or ["merge"])[0]
+            ctx.fail(f"There is no command {args[0]!r}. Did you mean `tilehdr {meant}`?")
+        return super().resolve_command(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        """Under --json, bad arguments are answered in JSON as every other failure is."""
+        as_json = "--json" in ctx.args
+        try:
+            return super().invoke(ctx)
+        except click.ClickException as error:
+            if as_json:
+                click.echo(json.dumps({"error": error.format_message(), "warnings": []}, indent=2))
+            raise
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

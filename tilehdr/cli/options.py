@@ -82,4 +82,6 @@ def _flag(setting: Field[Any]) -> Callable[[F], F]:
         kind: Any = click.Choice(choices, case_sensitive=False)
     else:
         kind = _PATHS.get(setting.name) or (str if str in allowed else int if int in allowed else float)
+    if setting.name == "scheduler":  # which may be a file
+        details["shell_complete"] = click.Path().shell_complete
     return click.option(f"--{name}", type=kind, metavar=about.get("metavar"), **details)

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -13,6 +14,9 @@ from tilehdr.engine.observer import Observer
 
 def prepare() -> None:
     """Call before NumPy is imported."""
+    # A pipe on Windows has a legacy code page, which lacks σ and many letters of file names. Standard error does this.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Dask supplies the threads.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")

@@ -29,11 +29,17 @@ def command(context: click.Context, job: str, flags: Sequence[str]) -> None:
       preset = "best"
     """
     root = context.find_root()
+    if job.startswith("-") and flags:
+        raise click.UsageError(f"The job file comes first: tilehdr run JOB {job}")
     try:
         target, options, inputs = _read(job, root)
     except InputError as error:
         raise _Refusal(str(error)) from error
-    with target.make_context(target.name, [*options, *flags, "--", *inputs], parent=root) as inner:
+    try:
+        inner = target.make_context(target.name, [*options, *flags, "--", *inputs], parent=root)
+    except click.MissingParameter as error:
+        raise _Refusal(f'{job} names no output. Add a line such as: output = "out.dng"') from error
+    with inner:
         target.invoke(inner)
 
 
@@ -45,7 +51,11 @@ def _read(job: str, root: click.Context) -> tuple[click.Command, list[str], list
     """The command that a job file names, its options, and its arguments."""
     from tilehdr.formats.text import match_key, plain_key, read_toml
 
-    table = dict(_flattened(read_toml(job)))
+    table: dict[str, Any] = {}
+    for key, value in _flattened(read_toml(job)):
+        if plain_key(key) in map(plain_key, table):
+            raise InputError(f"{job}: {key} is given twice. Delete one of the two lines.")
+        table[key] = value
     own = {plain_key(key): table.pop(key) for key in list(table) if plain_key(key) in ("version", "command")}
     if (version := str(own.get("version", JOB_FILE_VERSION)).strip()) != str(JOB_FILE_VERSION):
         raise InputError(f"{job} has version {version}, and this tilehdr reads version {JOB_FILE_VERSION}.")

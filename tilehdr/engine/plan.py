@@ -48,7 +48,7 @@ class Plan:
     @property
     def targets(self) -> tuple[str, ...]:
         """Everything that the job writes."""
-        return (*self.outputs, self.settings.report) if self.settings.report else self.outputs
+        return (*self.outputs, str(self.settings.report)) if self.settings.report else self.outputs
 
     @property
     def layout(self) -> Layout:

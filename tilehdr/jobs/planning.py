@@ -23,7 +23,7 @@ from tilehdr.store.places import refuse_credentials, settle, stamp
 from tilehdr.store.work import WorkStore
 from tilehdr.words import counted, size_text, time_text
 from tilehdr.writers.destination import check_destination
-from tilehdr.writers.outputs import check_output
+from tilehdr.writers.outputs import check_output, unused_options
 
 
 def make_plan(
@@ -52,7 +52,7 @@ def make_plan(
     for output in outputs:
         check_output(output, demand.shape, frames[0].layout, settings.look)
     if settings.report:
-        check_destination(settings.report)
+        check_destination(str(settings.report))
     must_be_stored = shared or settings.work_dir or settings.keep_work or exists(location)
     plan = Plan(
         frames, stamps, settings, outputs, name, area, demand.halo, schedule(demand, capacity, not must_be_stored)
@@ -74,6 +74,8 @@ def check_plan(plan: Plan, store: WorkStore, observer: Observer) -> None:
     refuse_clashes(sources, plan.targets)
     for target in plan.targets:
         refuse_existing(store, target, plan.settings)
+    for warning in unused_options(plan.outputs, plan.settings.look):
+        observer.warn(warning)
     crop = plan.settings.crop_box
     if crop and (kept := plan.in_image(plan.area)) != crop:
         observer.warn(
@@ -97,7 +99,7 @@ def describe_plan(plan: Plan, store: WorkStore) -> str:
 def work_folder(settings: Settings, outputs: Sequence[str], shared: bool) -> str:
     """Beside the output, since the system's temporary folder is often small, or in memory, or wiped at a restart."""
     if settings.work_dir:
-        refuse_credentials(settings.work_dir)
+        refuse_credentials(str(settings.work_dir))
         return settle(settings.work_dir)
     if not outputs:
         return tempfile.gettempdir()
