@@ -24,4 +24,5 @@ pool=$!
 trap 'kill $pool 2>/dev/null; wait $pool; kill $scheduler 2>/dev/null; wait' EXIT
 trap 'exit 0' INT TERM
 set +e
-wait $scheduler
+# The workers end if they cannot start, and also when their scheduler does.
+wait $pool

@@ -8,8 +8,13 @@
 set -euo pipefail
 
 work=${1:?Usage: slurm-array.sh WORK [MOST_TASKS] [SBATCH_OPTION...]}
-most=${2:-100}
-options=("${@:3}")
+shift
+most=100
+if [[ ${1:-} =~ ^[1-9][0-9]*$ ]]; then
+    most=$1
+    shift
+fi
+options=("$@")
 
 # submit SBATCH_OPTION... -- COMMAND...: the command reaches the node as arguments, so no name is ever read as code.
 submit() {

@@ -1,4 +1,4 @@
-"""The scripts in cluster/, on Debian's Slurm."""
+"""The scripts in cluster/. Those for Slurm run on Debian's."""
 
 import os
 import socket
@@ -71,6 +71,24 @@ def test_job_arrays_run_what_is_left_of_a_job_in_order(slurm, bracket, tmp_path)
     assert len(list(tmp_path.glob("slurm-*.out"))) == 7  # calibrate, two each of align and fuse, export and finish
     np.testing.assert_array_equal(light_in(tmp_path / "out.zarr"), bracket.light)
     assert list(work.iterdir()) == []
+
+
+def test_options_for_sbatch_need_no_number_of_tasks_before_them(slurm, bracket, tmp_path):
+    command_json("merge", *bracket.paths, "-o", tmp_path / "out.zarr", "--work-dir", tmp_path, "--plan-only")
+    slurm(ROOT / "cluster/slurm-array.sh", tmp_path, "--hold")
+    held = slurm("squeue", "--noheader", "--array", "--format", "%j %r").splitlines()
+    slurm("scancel", "--partition", "main")
+    assert held.count("tilehdr-read JobHeldUser") == len(bracket.paths)
+
+
+def test_the_local_cluster_ends_when_its_workers_cannot_start(tmp_path, program):
+    with Processes(tmp_path, PATH) as processes:
+        script = processes.start(program("bash"), ROOT / "cluster/local.sh", "scheduler.json", 1, "lots")
+        try:
+            assert script.wait(60) == 1 and "'lots'" in processes.logs()
+        finally:
+            script.terminate()
+            script.wait(60)
 
 
 def test_dask_jobqueue_starts_workers_and_gives_them_back(slurm, bracket, tmp_path):
