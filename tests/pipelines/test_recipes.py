@@ -1,9 +1,12 @@
-"""The recipes for a bracket, a panorama and a cluster job, each run as its comment says."""
+"""The recipes for a bracket, a panorama and a cluster job, run as their comments say; the stitcher's refusals."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
+import OpenEXR
 import tifffile
 
 from tests.support.jobs import STAGES, Bracket, command, command_json, light_in
@@ -12,7 +15,7 @@ from tilehdr.simulate.files import write_tiffs
 from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.shoot import Shoot
 
-PIPELINES = Path(__file__).parents[1] / "pipelines"
+PIPELINES = Path(__file__).parents[2] / "pipelines"
 
 
 def recipe(name, folder):
@@ -36,6 +39,27 @@ def test_a_panorama(tmp_path):
     assert tifffile.imread(tmp_path / "panorama.btf").shape == (100, 200, 3)
     assert (tmp_path / "panorama.dzi/index.html").exists() and (tmp_path / "preview.jpg").exists()
     assert not any((tmp_path / "scratch").iterdir())
+
+
+def stitch(folder):
+    words = [sys.executable, PIPELINES / "card/stitch.py", ".", "panorama.exr", "--fov", "60"]
+    return subprocess.run(words, cwd=folder, capture_output=True, text=True)
+
+
+def test_the_stitcher_needs_positions_and_replaces_no_file(tmp_path):
+    assert "holds no *_hdr.exr" in stitch(tmp_path).stderr
+    (tmp_path / "a_hdr.exr").touch()
+    (tmp_path / "panorama.exr").touch()
+    assert "exists already" in stitch(tmp_path).stderr
+
+
+def test_the_stitcher_says_when_positions_share_no_detail(tmp_path, program):
+    program("checkpto")
+    for name in ("a_hdr.exr", "b_hdr.exr"):
+        OpenEXR.File({}, {"RGB": np.full((64, 64, 3), 0.5, np.float16)}).write(str(tmp_path / name))
+    result = stitch(tmp_path)
+    assert result.returncode == 1 and "share no detail" in result.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a_hdr.exr", "b_hdr.exr"]
 
 
 def test_a_cluster_job(tmp_path):
