@@ -1,4 +1,4 @@
-"""Developing and writing: time against darktable, memory against size, and the demosaic against LibRaw's AHD.
+"""Developing and writing: time against darktable, memory against size, and the demosaic against AHD and Menon's.
 
 python benchmarks/render.py speed [--megapixels 24]
 python benchmarks/render.py memory [--megapixels 100 1000] [--suffixes .btf .exr .ome.zarr .dzi .jpg]
@@ -13,16 +13,19 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor, wait
 from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import psutil
 import rawpy
 
-from tilehdr.box import Box
-from tilehdr.develop.demosaic import demosaic, site_masks
+from tilehdr.develop.balance import balance
+from tilehdr.develop.demosaic import KNEE, demosaic, site_masks
 from tilehdr.develop.look import Look
 from tilehdr.engine.threads import one_thread
 from tilehdr.formats.windows import Windows, tiled
@@ -40,6 +43,7 @@ from tilehdr.writers.outputs import write_output
 BAYER = Layout("RGGB")
 CAMERA = Camera("tilehdr", "Simulator", tuple(map(tuple, CAMERA_FROM_XYZ.tolist())), tuple(NEUTRAL.tolist()))
 WORKERS = 2
+INNER = np.s_[12:-12, 12:-12]  # each method treats the edges in its own way
 
 
 def photographed(scene: np.ndarray) -> Radiance:
@@ -77,14 +81,14 @@ def speed(options: argparse.Namespace, folder: Path) -> bool:
 
 def _get_ready() -> int:
     """Load the kernels, and return the process's id."""
-    one_thread()
     with tempfile.TemporaryDirectory() as folder:
         write_output(result_of(0.01), Path(folder, "small.jpg"), Look())
     return psutil.Process().pid
 
 
 def _write(megapixels: float, path: Path) -> None:
-    write_output(result_of(megapixels), path, Look(max_side=4000), workers=WORKERS)
+    with one_thread():
+        write_output(result_of(megapixels), path, Look(max_side=4000), workers=WORKERS)
 
 
 def memory(options: argparse.Namespace, folder: Path) -> bool:
@@ -113,30 +117,52 @@ def memory(options: argparse.Namespace, folder: Path) -> bool:
     return met
 
 
+def _ours(radiance: Radiance, folder: Path) -> np.ndarray:
+    return np.moveaxis(demosaic(_balanced(radiance), BAYER, "RGB", KNEE), 0, 2)
+
+
+def _ahd(radiance: Radiance, folder: Path) -> np.ndarray:
+    write_dng(radiance, folder / "mosaic.dng", dtype="uint16")
+    with rawpy.imread(str(folder / "mosaic.dng")) as raw:
+        codes = raw.postprocess(
+            demosaic_algorithm=rawpy.DemosaicAlgorithm.AHD,
+            output_color=rawpy.ColorSpace.raw,
+            use_camera_wb=True,
+            gamma=(1, 1),
+            no_auto_bright=True,
+            adjust_maximum_thr=0,
+            output_bps=16,
+        )
+    return codes / 65535
+
+
+def _menon(gamma: float, radiance: Radiance, folder: Path) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):
+        from colour_demosaicing import demosaicing_CFA_Bayer_Menon2007
+
+    return demosaicing_CFA_Bayer_Menon2007(_balanced(radiance) ** (1 / gamma), BAYER.colours).clip(0) ** gamma
+
+
+def _balanced(radiance: Radiance) -> np.ndarray:
+    return balance(radiance.pixels.copy(), radiance, CAMERA.neutral)
+
+
 def demosaics(options: argparse.Namespace, folder: Path) -> bool:
-    print("| Scene | PSNR-μ | AHD's | PSNR | AHD's |\n|---|---|---|---|---|")
+    methods = {"tilehdr": _ours, "AHD": _ahd}
+    if find_spec("colour_demosaicing"):
+        # Menon's method was made for gamma-encoded pictures, and does far better on them.
+        methods |= {"Menon": partial(_menon, 1), "Menon, gamma 2.2": partial(_menon, 2.2)}
+    else:
+        print("Menon is left out, as colour-demosaicing is not installed.", file=sys.stderr)
+    print(f"| PSNR-μ / PSNR | {' | '.join(methods)} |\n|---{'|---' * len(methods)}|")
     met = True
     for path in options.scenes:
         scene = np.minimum(load_scene(path), 1)
-        radiance, truth = photographed(scene), scene @ CAMERA_FROM_SRGB.T / NEUTRAL
-        gains = tiled((1 / NEUTRAL[[[0, 1], [1, 2]]]).astype(np.float32), Box.of(radiance.shape))
-        ours = np.moveaxis(demosaic(radiance.pixels * gains, BAYER, "RGB", 2**-10), 0, 2)
-        write_dng(radiance, folder / "mosaic.dng", dtype="uint16")
-        with rawpy.imread(str(folder / "mosaic.dng")) as raw:
-            ahd = raw.postprocess(
-                demosaic_algorithm=rawpy.DemosaicAlgorithm.AHD,
-                output_color=rawpy.ColorSpace.raw,
-                use_camera_wb=True,
-                gamma=(1, 1),
-                no_auto_bright=True,
-                adjust_maximum_thr=0,
-                output_bps=16,
-            )
-        truth, *pictures = (each[12:-12, 12:-12].clip(0, 1) for each in (truth, ours, ahd / 65535))
-        scores = [psnr_mu(each, truth) for each in pictures]
-        scores += [-10 * np.log10(np.square(each - truth).mean()) for each in pictures]
-        print(f"| {path.stem} | {' | '.join(f'{score:.1f}' for score in scores)} |")
-        met &= scores[0] >= scores[1] and scores[2] >= scores[3]
+        radiance, truth = photographed(scene), (scene @ CAMERA_FROM_SRGB.T / NEUTRAL)[INNER].clip(0, 1)
+        pictures = (method(radiance, folder)[INNER].clip(0, 1) for method in methods.values())
+        scores = np.array([(psnr_mu(each, truth), -10 * np.log10(np.square(each - truth).mean())) for each in pictures])
+        print(f"| {path.stem} | {' | '.join(f'{mu:.1f} / {plain:.1f}' for mu, plain in scores)} |", flush=True)
+        met &= bool((scores[0] >= scores).all())
     return met
 
 

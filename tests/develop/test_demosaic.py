@@ -1,13 +1,9 @@
 import numpy as np
-import OpenEXR
 import pytest
-import rawpy
 
 from tests.support.results import CHART, LAYOUTS, chart_scene, grey_scene, linear, patches, result_of
 from tilehdr.develop.bayer import interpolate_bayer
-from tilehdr.develop.demosaic import demosaic
 from tilehdr.sensor.layout import BAYER_PATTERNS
-from tilehdr.writers.dng import write_dng
 
 
 def plain_bayer(mosaic, pattern):
@@ -78,30 +74,3 @@ def test_noise_around_black_stays_black_on_average():
     radiance.pixels[:] = np.random.default_rng(0).normal(0, 1e-4, radiance.shape)
     picture = linear(radiance)
     assert np.abs(picture.mean(axis=(0, 1))).max() < 0.03 * picture.std()
-
-
-@pytest.mark.parametrize("name", ["Desk", "GoldenGate", "MtTamWest", "StageEnvLatLong"])
-def test_real_scenes_come_out_better_than_with_libraws_ahd(shared, tmp_path, name):
-    with OpenEXR.File(str(shared / "data" / "scenes" / f"{name}.exr")) as file:
-        scene = next(iter(file.channels().values())).pixels[100:484, 100:612, :3].astype(np.float32).clip(0)
-    scene = np.minimum(scene / np.percentile(scene, 99.9), 0.99)
-    radiance = result_of(scene, brightness=1)
-    gains = 1 / np.array(radiance.camera.neutral, np.float32)
-    truth = result_of(scene, "RGB", brightness=1).pixels * gains
-    balanced = radiance.pixels * np.tile(gains[[[0, 1], [1, 2]]], (192, 256))
-    ours = np.moveaxis(demosaic(balanced, radiance.layout, "RGB", 2**-10), 0, 2)
-
-    write_dng(radiance, tmp_path / "a.dng", dtype="uint16")
-    with rawpy.imread(str(tmp_path / "a.dng")) as raw:
-        plain = {"gamma": (1, 1), "no_auto_bright": True, "output_bps": 16, "adjust_maximum_thr": 0}
-        ahd = raw.postprocess(
-            demosaic_algorithm=rawpy.DemosaicAlgorithm.AHD,
-            use_camera_wb=True,
-            output_color=rawpy.ColorSpace.raw,
-            **plain,
-        )
-
-    for curve in (np.asarray, lambda light: np.log1p(5000 * light.clip(0))):
-        errors = [np.square(curve(each) - curve(truth))[12:-12, 12:-12].mean() for each in (ours, ahd / 65535)]
-        assert errors[0] < errors[1]
-    np.testing.assert_allclose(ahd.mean(axis=(0, 1)) / 65535, truth.mean(axis=(0, 1)), rtol=0.03)

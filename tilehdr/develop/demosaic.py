@@ -6,6 +6,9 @@ import numpy as np
 from tilehdr.develop import bayer
 from tilehdr.sensor.layout import Layout
 
+KNEE = 2**-10  # of the reference frame's white: about where a sensor's noise is
+
+# Filters for colour along a line, across it, and in all directions. Across is never 0, as a line may lack a colour.
 _LONG = np.array([1, 4, 12, 24, 12, 4, 1], np.float32)
 _THIN = np.array([0.01, 1, 0.01], np.float32)
 _ROUND = np.array([1, 4, 6, 4, 1], np.float32)
