@@ -12,8 +12,8 @@ import tifffile
 
 from tests.support.faults import expose, grey, scene
 from tests.support.raw_files import gain_map, opcode_list, warp
+from tilehdr.formats.dng_tags import XYZ_TO_SRGB
 from tilehdr.readers.zarr_result import open_result
-from tilehdr.simulate.camera import SRGB_FROM_XYZ
 from tilehdr.simulate.score import psnr_mu
 
 
@@ -85,7 +85,7 @@ def test_an_unknown_camera_keeps_its_colours_at_every_depth(bench, depth):
     colour, neutral = np.array([0.08, 0.03, 0.01]), np.array([0.8, 1, 0.35])
     camera_from_srgb = neutral[:, None] * np.array([[0.5, 0.4, 0.1], [0.2, 0.5, 0.3], [0.1, 0.1, 0.8]])
     light = np.tile((camera_from_srgb @ colour)[[[0, 1], [1, 2]]], (32, 48))
-    paths = bench.write(expose(light), ColorMatrix1=camera_from_srgb @ SRGB_FROM_XYZ, AsShotNeutral=neutral)
+    paths = bench.write(expose(light), ColorMatrix1=camera_from_srgb @ XYZ_TO_SRGB, AsShotNeutral=neutral)
     bench.merge(paths, "--depth", depth)
     with rawpy.imread(str(bench.output)) as raw:
         picture = raw.postprocess(gamma=(1, 1), no_auto_bright=True, use_camera_wb=True, output_bps=16)

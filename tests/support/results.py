@@ -9,8 +9,9 @@ from tilehdr.develop.picture import DisplayPicture, LinearPicture
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.simulate import camera as simulated
 
-X_TRANS = "GGRGGBGGBGGRBRGRBGGGBGGRGGRGGBRBGBRG"
+X_TRANS = simulated.X_TRANS.colours
 LAYOUTS = ("RGGB", "BGGR", "GRBG", "GBRG", X_TRANS, "GMYC", "RGB")
 SRGB_TO_XYZ = np.array([[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]])
 # What each filter passes of linear sRGB. Balancing takes gains of about 2, 1 and 1.4.

@@ -13,15 +13,16 @@ Neutral = tuple[float, ...]  # the camera's response to white, for each of its c
 
 _USUAL_LIGHTS = np.geomspace(2500, 8000, 40)  # kelvin
 _MOST_TINT = 0.2  # stops off them
+_ESTIMATE_SIDE = 512  # pixels of the reduced picture that the white is found in
+_WHITE_PERCENTILE = 99
 
 
 def choose_neutral(radiance: Radiance, white_balance: str, workers: int = 1) -> Neutral:
     """The white that `Look.white_balance` asks for, scaled so that the strongest channel's is 1."""
     camera, choice = radiance.camera, parse_white_balance(white_balance)
-    neutral = np.ones(len(camera.channels))  # right for grey, and for RGB that was balanced when it was developed
     if len(camera.channels) == 1:
-        pass
-    elif isinstance(choice, tuple):
+        return (1.0,)
+    if isinstance(choice, tuple):
         check_multipliers(radiance.layout)
         neutral = 1 / np.array(choice)
     elif isinstance(choice, float):
@@ -29,7 +30,9 @@ def choose_neutral(radiance: Radiance, white_balance: str, workers: int = 1) -> 
     elif choice == "camera" and camera.neutral is not None:
         neutral = np.array(camera.neutral)
     elif choice == "auto" or radiance.layout.is_mosaic:
-        neutral = _estimate_neutral(shrink(radiance, 512, workers))
+        neutral = _estimate_neutral(shrink(radiance, _ESTIMATE_SIDE, workers))
+    else:
+        neutral = np.ones(len(camera.channels))  # RGB layers were balanced when they were developed
     return tuple((neutral / neutral.max()).tolist())
 
 
@@ -41,20 +44,20 @@ def check_multipliers(layout: Layout) -> None:
         )
 
 
-def _black_body(xyz_to_camera: np.ndarray, kelvin: float) -> np.ndarray:
+def _black_body(matrix: np.ndarray, kelvin: float) -> np.ndarray:
     """A camera's response to a point of the Planckian locus, by Krystek's approximation in CIE 1960 uv."""
     u = np.polyval([1.28641212e-7, 1.54118254e-4, 0.860117757], kelvin)
     u /= np.polyval([7.08145163e-7, 8.42420235e-4, 1], kelvin)
     v = np.polyval([4.20481691e-8, 4.22806245e-5, 0.317398726], kelvin)
     v /= np.polyval([1.61456053e-7, -2.89741816e-5, 1], kelvin)
     scale = 2 * u - 8 * v + 4
-    return np.maximum(xyz_to_camera @ xyz_of(3 * u / scale, 2 * v / scale), 0.01)
+    return np.maximum(matrix @ xyz_of(3 * u / scale, 2 * v / scale), 0.01)
 
 
 def _estimate_neutral(small: Radiance) -> np.ndarray:
     """The colour of the surfaces that are brightest in their weakest channel, as only white ones can be.
 
-    Unlike the mean colour, this leaves a lawn green. A camera's matrix keeps it to the colours that light has.
+    Unlike the mean colour, this leaves a lawn green. If the camera has a matrix, it is kept near the usual lights.
     """
     planes, matrix = small.layout.split(small.pixels), xyz_to_camera(small.camera)
     colours = channel_means(planes, small)
@@ -64,7 +67,7 @@ def _estimate_neutral(small: Radiance) -> np.ndarray:
     if not colours.size:
         return daylight
     weakest = (colours / daylight[:, None]).min(axis=0)
-    white = np.median(_chroma(colours[:, weakest >= np.percentile(weakest, 99)]), axis=1)
+    white = np.median(_chroma(colours[:, weakest >= np.percentile(weakest, _WHITE_PERCENTILE)]), axis=1)
     if small.camera.xyz_to_camera is None:
         return 2**white
     lights = _chroma(np.array([_black_body(matrix, kelvin) for kelvin in _USUAL_LIGHTS]).T)
@@ -74,6 +77,7 @@ def _estimate_neutral(small: Radiance) -> np.ndarray:
 
 
 def _chroma(colours: np.ndarray) -> np.ndarray:
+    """Each channel in stops from the mean of them all."""
     return np.log2(colours) - np.log2(colours).mean(axis=0)
 
 

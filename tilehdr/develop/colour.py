@@ -10,6 +10,7 @@ from tilehdr.sensor.frame import Camera
 
 D65 = (0.3127, 0.3290)
 _ACES_WHITE = (0.32168, 0.33767)
+_LAST_STEP = 65535  # of the table of sRGB codes
 _BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
 # The sRGB that each kind of filter passes, for cameras that state no matrix.
 _FILTERS = {
@@ -86,15 +87,16 @@ def encode(light: np.ndarray, dtype: np.dtype | type) -> np.ndarray:
 @cache
 def _codes(top: int) -> np.ndarray:
     """The sRGB code of each square root of light. Steps in the root are nearly even steps in the code."""
-    light = np.linspace(0, 1, 65536) ** 2
+    light = np.linspace(0, 1, _LAST_STEP + 1) ** 2
     coded = np.where(light <= 0.0031308, light * 12.92, 1.055 * light ** (1 / 2.4) - 0.055)
     return np.rint(coded * top).astype(np.uint16)
 
 
 @kernel
 def _look_up(light: np.ndarray, codes: np.ndarray, out: np.ndarray) -> None:
+    """Two loops, so that the first can use vectors. NaN becomes black."""
     for index in range(light.size):
         value = light[index] if light[index] > 0 else np.float32(0)
-        out[index] = np.int32(np.sqrt(min(value, np.float32(1))) * np.float32(65535) + np.float32(0.5))
+        out[index] = np.int32(np.sqrt(min(value, np.float32(1))) * np.float32(_LAST_STEP) + np.float32(0.5))
     for index in range(light.size):
         out[index] = codes[out[index]]

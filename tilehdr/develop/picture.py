@@ -5,18 +5,17 @@ import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.develop.balance import Neutral, balance, choose_neutral
-from tilehdr.develop.blocks import Progress, ignore, read_window
+from tilehdr.develop.blocks import Progress, ignore
 from tilehdr.develop.colour import camera_to_rgb, encode
-from tilehdr.develop.demosaic import demosaic, reach
+from tilehdr.develop.demosaic import KNEE, demosaic, reach
 from tilehdr.develop.highlights import EARLY_START, LATE_START, level_highlights, mend_highlights
 from tilehdr.develop.look import Look
 from tilehdr.develop.orientation import stored_box, turn_upright, upright_shape
 from tilehdr.develop.resize import Resized, fit, shrink
 from tilehdr.develop.survey import Survey, brightness, take_survey
 from tilehdr.develop.tone import Tone, ToneMapper, measure_tone, roll_off
+from tilehdr.develop.window import read_window
 from tilehdr.sensor.radiance import Radiance
-
-_KNEE = 2**-10  # of the reference frame's white: about where a sensor's noise is
 
 
 class LinearPicture:
@@ -39,10 +38,8 @@ class LinearPicture:
         return turn_upright(self._develop(stored_box(box, self.radiance.shape, orientation)), orientation)
 
     def _develop(self, box: Box) -> np.ndarray:
-        return self._to_rgb(
-            self._colours(box),
-            np.float32(self.radiance.brightness * 2 ** (self.radiance.camera.baseline_exposure + self.look.ev)),
-        )
+        gain = self.radiance.brightness * 2 ** (self.radiance.camera.baseline_exposure + self.look.ev)
+        return self._to_rgb(self._colours(box), np.float32(gain))
 
     def _colours(self, box: Box) -> np.ndarray:
         """The camera's colours, balanced, as (channel, y, x)."""
@@ -51,7 +48,7 @@ class LinearPicture:
         image = balance(read_window(radiance, window), radiance, self.neutral)
         if layout.is_mosaic:
             level_highlights(image, radiance, self.neutral, self._clipping_start)
-        colours = demosaic(image, layout, radiance.camera.channels, _KNEE / radiance.brightness)
+        colours = demosaic(image, layout, radiance.camera.channels, KNEE / radiance.brightness)
         mend_highlights(colours, radiance, self.neutral, self._clipping_start)
         return colours[:, *box.relative_to(window).slices]
 

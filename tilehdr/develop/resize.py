@@ -6,8 +6,9 @@ from typing import Protocol
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.develop.blocks import BLOCK, TILE, blocks, blocks_within, in_order, read_window
+from tilehdr.develop.blocks import BLOCK, TILE, blocks, blocks_within, in_order
 from tilehdr.develop.orientation import upright_shape
+from tilehdr.develop.window import read_window
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.radiance import Radiance
 

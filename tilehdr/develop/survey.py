@@ -8,8 +8,9 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.develop import laplacian
 from tilehdr.develop.balance import Neutral, balance, channel_means
-from tilehdr.develop.blocks import TILE, Progress, blocks, ignore, in_order, read_window
+from tilehdr.develop.blocks import TILE, Progress, blocks, ignore, in_order
 from tilehdr.develop.highlights import clip_levels
+from tilehdr.develop.window import read_window
 from tilehdr.sensor.radiance import Radiance
 
 NO_LIGHT = -26.0  # stops; what black, or no data, counts as

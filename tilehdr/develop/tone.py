@@ -15,6 +15,11 @@ MID_GREY = 0.18
 _DARK, _BRIGHT = 3, 99  # the percentiles that stand for a scene's shadows and highlights
 _DISPLAY_RANGE = 5.5  # stops between them that a display shows well
 _HIGHLIGHTS = 3.0  # stops above mid grey at which highlights are bright but keep their colour
+# How far metering moves from the scene's middle towards its highlights: this share of the way, in a scene that has
+# _FULL_CONTRAST stops or more. It darkens by no more than _MOST_DARKENING stops; the shoulder holds what is left.
+_HIGHLIGHT_WEIGHT, _FULL_CONTRAST, _MOST_DARKENING = 0.6, 4, 0.5
+_GREY_TO_COLOURED = (0.2, 0.5)  # the saturations between which bright surfaces cease to count as white
+_WHITE_MARGIN = 0.5  # stops between the scene's brightest parts and the display's white
 _MOST_SAMPLES = 100_000
 _MOST_COMPRESSION = 0.75
 _TOE = 0.45  # the gain of deep shadows over that of highlights, which gives mid-tones their contrast
@@ -37,7 +42,7 @@ def measure_tone(survey: Survey, look: Look, span: float = 1.0) -> Tone:
     lit = np.flatnonzero(cv2.erode(survey.stops, np.ones((5, 5), np.uint8)) > NO_LIGHT + 2)  # clear of missing data
     if not lit.size:
         return Tone(floor=0.0, compression=0.0, gain=0.0, white=_HIGHLIGHTS, span=span)
-    lit = lit[:: lit.size // _MOST_SAMPLES | 1]
+    lit = lit[:: lit.size // _MOST_SAMPLES | 1]  # an odd step, so that the samples do not keep to a few columns
     stops = survey.stops.flat[lit]
     tone = Tone(floor=float(np.percentile(stops, _DARK)) - 1, compression=0.0, gain=0.0, white=0.0, span=span)
     texture = None
@@ -61,12 +66,13 @@ def _expose(stops: np.ndarray, saturation: np.ndarray) -> tuple[float, float]:
     """The gain for a compressed scene, and how far above mid grey its white then is."""
     dark, bright, brightest = np.percentile(stops, [_DARK, _BRIGHT, 99.9]).tolist()
     middle = float(stops.clip(dark, bright).mean() + np.median(stops)) / 2
-    # Metering for the mean makes snow and night grey. Metering for the highlights does not, but needs some.
-    lift = 0.6 * min((bright - dark) / 4, 1) * (middle + _HIGHLIGHTS - bright)
+    # Metering for the mean makes snow and night grey. Metering for the highlights does not, but needs contrast.
+    lift = _HIGHLIGHT_WEIGHT * min((bright - dark) / _FULL_CONTRAST, 1) * (middle + _HIGHLIGHTS - bright)
     if lift > 0:  # The brightest surfaces may be taken for white only if they have little colour.
-        lift *= float(np.interp(np.median(saturation[stops >= np.percentile(stops, 90)]), (0.2, 0.5), (1, 0)))
-    grey = middle - max(lift, -0.5)  # beyond that, the shoulder has to hold the highlights
-    return float(np.log2(MID_GREY)) - grey, brightest - grey + 0.5
+        colourfulness = np.median(saturation[stops >= np.percentile(stops, 90)])
+        lift *= float(np.interp(colourfulness, _GREY_TO_COLOURED, (1, 0)))
+    grey = middle - max(lift, -_MOST_DARKENING)
+    return float(np.log2(MID_GREY)) - grey, brightest - grey + _WHITE_MARGIN
 
 
 class ToneMapper:
@@ -98,6 +104,7 @@ def _floored(stops: np.ndarray, tone: Tone) -> np.ndarray:
 
 
 def _gain(stops: np.ndarray, texture: np.ndarray | None, tone: Tone, detail: float) -> np.ndarray:
+    """In stops: compress all contrast, then give the texture back, times `detail`."""
     gain = tone.gain - tone.compression * stops
     if texture is not None:
         gain += (detail - 1 + tone.compression) * texture
@@ -132,7 +139,8 @@ def _columns(image: np.ndarray, places: np.ndarray) -> np.ndarray:
 def roll_off(light: np.ndarray, tone: Tone, peak: float = 1) -> np.ndarray:
     """Bring contiguous float32 light into 0 to `peak`, in place. Mid grey stays as it is."""
     white = MID_GREY * 2**tone.white * 2 / (1 + _TOE)
-    _curve(light.reshape(-1), np.float32(peak), np.float32(max((white - _KNEE) / (1 - _KNEE), 2) ** -2))
+    shoulder = max((white - _KNEE) / (1 - _KNEE), 2)  # the light above the knee, over the room that there is for it
+    _curve(light.reshape(-1), np.float32(peak), np.float32(shoulder**-2))
     return light
 
 

@@ -26,12 +26,8 @@ _PROCESS_BYTES = 200 * 2**20  # Python and the libraries, before any pixels
 def render(source: str, outputs: Sequence[str], settings: Settings, observer: Observer) -> list[str]:
     """Write each output from a .zarr result or a merged DNG, and return where they are."""
     source, targets = settle(source), [settle(output) for output in outputs]
-    refuse_clashes([source], targets)
     radiance = _open(source)
-    for target in targets:
-        check_output(target, radiance.shape, radiance.layout, settings.look)
-        if exists(target) and not settings.overwrite:
-            raise exists_error(target)
+    _check_targets(targets, source, radiance, settings)
     workers = _workers_that_fit(radiance, targets, settings)
     for warning in unused_options(targets, settings.look):
         observer.warn(warning)
@@ -56,6 +52,15 @@ def _open(source: str) -> Radiance:
 def _is_tiff(source: str) -> bool:
     with open_source(source) as file:
         return file.read(2) in (b"II", b"MM")
+
+
+def _check_targets(targets: Sequence[str], source: str, radiance: Radiance, settings: Settings) -> None:
+    for target in targets:
+        check_output(target, radiance.shape, radiance.layout, settings.look)
+    refuse_clashes([source], targets)
+    for target in targets:
+        if exists(target) and not settings.overwrite:
+            raise exists_error(target)
 
 
 def _workers_that_fit(radiance: Radiance, targets: Sequence[str], settings: Settings) -> int:

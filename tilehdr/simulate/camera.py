@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tilehdr.formats.dng_tags import XYZ_TO_SRGB
 from tilehdr.sensor.layout import Layout
 
-SRGB_FROM_XYZ = np.array([[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]])
 # Filters overlap, and pass more green than red or blue.
 NEUTRAL = np.array([0.5, 1.0, 0.7])
 CAMERA_FROM_SRGB = NEUTRAL[:, None] * np.array([[0.66, 0.29, 0.05], [0.12, 0.72, 0.16], [0.03, 0.29, 0.68]])
-CAMERA_FROM_XYZ = CAMERA_FROM_SRGB @ SRGB_FROM_XYZ
+CAMERA_FROM_XYZ = CAMERA_FROM_SRGB @ XYZ_TO_SRGB
 
 # Sensor values for an electron, and the read noise's σ: about ISO 100, 1600 and 12800 on a full-frame camera.
 NOISE = {"none": (0.0, 0.0), "low": (0.4, 2.0), "mid": (4.0, 10.0), "high": (25.0, 45.0)}

@@ -2,10 +2,8 @@
 
 import csv
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
 from fractions import Fraction
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +11,13 @@ import numpy as np
 import tifffile
 
 from tilehdr.box import Box
+from tilehdr.develop.blocks import in_order
+from tilehdr.formats.dng_tags import D65
 from tilehdr.simulate.camera import CAMERA_FROM_XYZ, NEUTRAL, Sensor
 from tilehdr.simulate.shoot import Shoot
 
 TILE = 480  # a multiple of TIFF's 16, and of every mosaic's period
 NOON = datetime(2025, 6, 21, 12)
-D65 = 21
 MODEL = "tilehdr Simulator"
 
 
@@ -86,11 +85,10 @@ def write_tiffs(shoot: Shoot, folder: Path, workers: int = 2) -> Path:
 
 
 def _tiles(shoot: Shoot, index: int, workers: int) -> Iterator[np.ndarray]:
-    boxes = Box.of(shoot.shape).tiles(TILE)
-    yield shoot.raw(index, next(boxes))  # Alone, so that the threads find the frame's scene ready.
-    with ThreadPoolExecutor(workers) as pool:
-        while batch := list(islice(boxes, 16 * workers)):
-            yield from pool.map(lambda box: shoot.raw(index, box), batch)
+    first, *others = Box.of(shoot.shape).tiles(TILE)
+    yield shoot.raw(index, first)  # Alone, so that the threads find the frame's scene ready.
+    for _, tile in in_order(lambda box: shoot.raw(index, box), others, workers):
+        yield tile
 
 
 def _tag(name: str, kind: str, values: Any) -> tuple[int, str, int, Any, bool]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import cv2
-import imagecodecs
 import numpy as np
 
 from tilehdr.box import Box
@@ -15,8 +14,9 @@ from tilehdr.develop.picture import DisplayPicture
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.simulate.shoot import Shoot
 from tilehdr.writers.destination import staged
+from tilehdr.writers.jpeg import encode_jpeg
 
-GAP = 6
+GAP = 6  # pixels between pictures
 
 
 def lone_frame(shoot: Shoot, like: Radiance) -> Radiance:
@@ -60,4 +60,4 @@ def arrange(rows: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
 def save_sheet(sheet: np.ndarray, path: Path) -> None:
     """Write a JPEG that keeps the colour of each pixel, so that colour noise shows as it is."""
     with staged(path) as draft:
-        draft.write_bytes(imagecodecs.jpeg8_encode(sheet, level=88, subsampling="444"))
+        draft.write_bytes(encode_jpeg(sheet, quality=88))

@@ -9,6 +9,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from tilehdr.align.homography import enlargement, translation
 from tilehdr.box import Box
 from tilehdr.errors import InputError
 from tilehdr.sensor.layout import Layout
@@ -66,7 +67,7 @@ class Stage:
             part, _, alpha = self._balloon(time)
             coverage[0][part.slices] = alpha
         source, origin = self._source(coverage, seen_at, box)
-        return _sample(source[0], origin @ _shift(box.left, box.top), *box.shape) > 0.01
+        return _sample(source[0], origin @ translation(box.left, box.top), *box.shape) > 0.01
 
     def pose(self, time: int) -> np.ndarray:
         """The homography from a frame's pixels (x, y) to those of the frame at time 0."""
@@ -75,19 +76,19 @@ class Stage:
         x, y, turn, *tilt = np.random.default_rng([self.seed, 1, time % 2**32]).uniform(-1, 1, 5)
         height, width = self.shape
         angle = np.radians(self.roll * turn)
-        pose = _shift(self.shake * x, self.shake * y)
+        pose = translation(self.shake * x, self.shake * y)
         pose[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
         pose[2, :2] = np.array(tilt) * self.shake / max(self.shape) ** 2
-        return _shift(width / 2, height / 2) @ pose @ _shift(-width / 2, -height / 2)
+        return translation(width / 2, height / 2) @ pose @ translation(-width / 2, -height / 2)
 
     def _source(self, planes: np.ndarray, time: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """The part of the endless scene that a window sees, and the homography from the frame's pixels into it."""
-        to_scene = _shift((FINE - 1) / 2, (FINE - 1) / 2) @ np.diag([FINE, FINE, 1]) @ self.pose(time)
+        to_scene = enlargement(FINE) @ self.pose(time)
         corners = np.array([[(x, y) for x in (box.left, box.right) for y in (box.top, box.bottom)]], float)
         seen = cv2.perspectiveTransform(corners, to_scene)[0]
         (left, top), (right, bottom) = np.floor(seen.min(axis=0)).astype(int) - 2, seen.max(axis=0).astype(int) + 3
         rows, columns = _mirrored(top, bottom, planes.shape[1]), _mirrored(left, right, planes.shape[2])
-        return np.block([[planes[:, y, x] for x in columns] for y in rows]), _shift(-left, -top) @ to_scene
+        return np.block([[planes[:, y, x] for x in columns] for y in rows]), translation(-left, -top) @ to_scene
 
     def _compose(self, time: int) -> np.ndarray:
         if not self.speed:
@@ -140,10 +141,6 @@ def _project(rgb: np.ndarray) -> np.ndarray:
 
 def _blur(plane: np.ndarray) -> np.ndarray:
     return cv2.GaussianBlur(plane, (0, 0), FINE * LENS, borderType=cv2.BORDER_REFLECT)
-
-
-def _shift(x: float, y: float) -> np.ndarray:
-    return np.array([[1.0, 0, x], [0, 1, y], [0, 0, 1]])
 
 
 def _sample(plane: np.ndarray, homography: np.ndarray, height: int, width: int) -> np.ndarray:
