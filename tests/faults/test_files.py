@@ -6,6 +6,7 @@ import pytest
 import rawpy
 import tifffile
 
+from tests.support.cards import run
 from tests.support.faults import GAINS, bias_by_level, expose, grey, ramp, scene
 from tests.support.raw_files import extratags, write_camera_raw, write_raw
 from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
@@ -92,6 +93,13 @@ def test_not_a_raw_at_all(bench):
     assert f"{paths[1]}: the file is damaged or incomplete (it is truncated" in bench.refusal(paths)
     paths[0].write_bytes(imagecodecs.jpeg8_encode(np.zeros((8, 8), np.uint8)))
     assert f"{paths[0]}: a JPEG picture, not a RAW file" in bench.refusal(paths)
+
+
+def test_an_earlier_result_is_not_taken_for_a_frame(bench):
+    bench.merge(bench.write(expose(scene()[:64, :64])))
+    earlier = bench.output.rename(bench.folder / "earlier.dng")
+    assert bench.refusal([bench.folder / "*.dng"]).startswith(f"{earlier}: is an earlier result")
+    assert run("batch", bench.folder, "--dry-run")["others"] == ["earlier.dng"]
 
 
 def test_mixed_sizes(bench):

@@ -80,6 +80,12 @@ def test_lens_author_and_corrections_are_kept(bench, program):
         assert (tags["OpcodeList2"].value, tags["OpcodeList3"].value) == (shading, lens)
 
 
+def test_a_lens_of_unknown_aperture_stays_unknown(bench):
+    bench.merge(bench.write(expose(scene()[:64, :64]), LensInfo=(24, 70, 0, 0)))
+    with tifffile.TiffFile(bench.output) as tiff:
+        assert tiff.pages.first.tags["LensInfo"].value == (24, 1, 70, 1, 0, 0, 0, 0)
+
+
 @pytest.mark.parametrize("depth", ["float", "half", "16"])
 def test_an_unknown_camera_keeps_its_colours_at_every_depth(bench, depth):
     colour, neutral = np.array([0.08, 0.03, 0.01]), np.array([0.8, 1, 0.35])

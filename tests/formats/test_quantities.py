@@ -61,6 +61,7 @@ def test_patterns_levels_and_gammas():
     assert {parse_pattern(text) for text in ("rggb", " RgGb ", "RG/GB", "r,g,g,b")} == {"RGGB"}
     assert parse_pattern("Mono") == "Y"
     assert parse_levels("2047, 2047,2048 ,2047.5", "black") == (2047, 2047, 2048, 2047.5)
+    assert parse_levels(64.125, "black") == parse_levels([64.125], "black") == (64.125,)  # only text is ambiguous
     assert [parse_gamma(text) for text in ("sRGB", "2,2", 1, "Linear")] == ["srgb", "2.2", "linear", "linear"]
     for text in ("RGG", "RGGX", "GGGG"):
         with pytest.raises(InputError, match="RGGB, BGGR"):

@@ -63,6 +63,17 @@ def test_a_pattern_that_is_not_square(path):
     assert (frame.layout.colours, frame.camera.channels) == ("GMGMCYCYMGMGCYCY", "GMCY")
 
 
+@pytest.mark.parametrize(("pattern", "black"), [("GRBG", (1, 2, 3, 4)), (X_TRANS.colours, (7,))])
+def test_the_user_may_give_a_pattern_that_the_file_lacks(path, pattern, black):
+    tags = {"CFAPattern": None, "CFARepeatPatternDim": None, "NoiseProfile": (1, 2)}
+    image, frame = read(write_raw(path, noise(SHAPE), BlackLevel=black, **tags), pattern=pattern)
+    np.testing.assert_array_equal(image, noise(SHAPE), strict=True)
+    assert (frame.layout.colours, frame.white) == (pattern, (WHITE,) * len(pattern))
+    assert frame.black == black * (len(pattern) // len(black))
+    with pytest.raises(InputError, match="with the camera's colours RGB"):
+        frames_of(path, pattern="GMCY")
+
+
 def test_black_that_changes_by_row_and_column_is_levelled(path):
     rows, columns = np.arange(48) % 5, np.arange(60) % 7
     stored = (BLACK + 100 + rows[:, None] + columns).astype(np.uint16)
@@ -113,10 +124,18 @@ def test_colour_comes_from_the_daylight_matrix_with_its_calibration(path):
     np.testing.assert_allclose(camera.neutral, (1, 1, 0.7), atol=1e-3)
 
 
+@pytest.mark.parametrize(("signature", "red"), [("lab", 2), ("another", 1)])
+def test_a_calibration_counts_only_beside_its_own_profile(path, signature, red):
+    tags = {"CameraCalibrationSignature": "lab", "ProfileCalibrationSignature": signature}
+    camera = read(write_raw(path, noise(SHAPE), CameraCalibration1=np.diag([2, 1, 1]), **tags))[1].camera
+    np.testing.assert_allclose(camera.xyz_to_camera, CAMERA_FROM_XYZ * [[red], [1], [1]], atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("tags", "message"),
     [
-        ({"CFAPattern": None}, "pattern is missing"),
+        ({"CFAPattern": None}, "pattern is missing or damaged. Give --pattern"),
+        ({"CFAPattern": (0, 1, 9, 2)}, "pattern is missing or damaged"),
         ({"CFALayout": 2}, "staggered"),
         ({"WhiteLevel": 100}, "white level is not above"),
         ({"DefaultCropOrigin": (99, 99), "DefaultCropSize": (8, 8)}, "crop lies outside"),

@@ -1,5 +1,8 @@
 import pickle
 import shutil
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import dask.array as da
@@ -40,7 +43,7 @@ def test_wildcards_expand_in_natural_order_and_skip_resource_files(bracket):
 def test_describing_camera_files_decodes_nothing(bracket, tmp_path, monkeypatch):
     class HeaderOnly(rawpy.RawPy):
         def __getattribute__(self, name):
-            assert name in ("set_unpack_params", "open_file", "sizes", "close")
+            assert name in ("set_unpack_params", "open_file", "sizes", "num_colors", "color_desc", "close")
             return super().__getattribute__(name)
 
     monkeypatch.setattr(rawpy, "RawPy", HeaderOnly)
@@ -90,6 +93,13 @@ def test_a_frame_named_twice_gets_a_warning(bracket):
     assert "named 2 times" in warnings[0]
 
 
+def test_gamma_is_checked_and_not_used_for_camera_files(bracket):
+    assert frames_of(bracket, warnings := [], gamma=2.2)[0].encoding == "linear"
+    assert "--gamma is not used" in warnings[0]
+    with pytest.raises(InputError, match="is not a gamma"):
+        frames_of(bracket, gamma="steep")
+
+
 def test_too_many_frames(bracket):
     with pytest.raises(InputError, match="more than 1000 frames"):
         frames_of([bracket[0]] * (limits.MAX_FRAMES + 1))
@@ -102,6 +112,8 @@ def test_too_many_frames(bracket):
         (b"", "is empty"),
         (b"\x89PNG\r\n", "a PNG picture"),
         (b"II*\0\x08\0\0\0", "damaged"),
+        (b"II*\0\0\0\1\0" + bytes(99), "it ends before its list of tags"),
+        (b'<?xpacket?><x:xmpmeta photoshop:ICCProfile="sRGB">', "an XML sidecar"),
         (bytes(range(256)) * 40, "not a RAW file"),
         (b"v/1\x01" + bytes(99), "damaged"),
     ],
@@ -136,9 +148,20 @@ def test_every_format_reads_from_a_url(tmp_path):
         np.testing.assert_array_equal(decode(frame)[0], image)
     with pytest.raises(InputError, match="no such file"):
         frames_of(f"{root}/b.dng")
-    with pytest.raises(InputError, match="cannot be reached"):
+    with pytest.raises(InputError, match=r"^nosuchscheme://a\.dng: cannot be reached"):
         frames_of("nosuchscheme://a.dng")
     memory.rm(root, recursive=True)
+
+
+def test_a_web_address_with_a_query(tmp_path):
+    write_raw(tmp_path / "a.dng", STACK[0])
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            (frame,) = frames_of(f"http://127.0.0.1:{server.server_port}/a.dng?download=1")
+        finally:
+            server.shutdown()
+    assert frame.shape == STACK[0].shape
 
 
 @pytest.mark.parametrize("kind", ["tif", "zarr", "xarray"])

@@ -1,4 +1,6 @@
+import os
 import subprocess
+import sys
 
 import imagecodecs
 import numpy as np
@@ -49,6 +51,13 @@ def test_the_curve_of_untagged_layers_is_found_from_their_pixels(tmp_path, light
     frames = frames_of(write_layers(tmp_path, lights, curve), warnings, exposures=exposures)
     np.testing.assert_allclose(decode(frames[1])[0] / 65535, lights[1], atol=3e-5)
     assert len(warnings) == (0 if grey and curve == "linear" else 1)
+
+
+def test_the_iso_in_a_list_counts_in_finding_the_curve(tmp_path, lights):
+    paths = write_layers(tmp_path, lights, "2.2")
+    rows = (f"{path.name},1/100,{iso}" for path, iso in zip(paths, (100, 400, 1600), strict=True))
+    (tmp_path / "frames.csv").write_text("\n".join(["file,exposure,iso", *rows]))
+    assert frames_of(tmp_path / "frames.csv")[0].encoding == "2.2"
 
 
 def test_gamma_overrules_the_file(tmp_path, lights):
@@ -113,6 +122,13 @@ def test_exr_windows_alpha_and_data_window(tmp_path, tiled, monkeypatch):
     with open_windows(frame) as windows:
         for key in np.s_[:, :], np.s_[43:70, 55:95], np.s_[:8, :8]:
             np.testing.assert_allclose(windows[key], expected[key], rtol=1e-6)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems allow only Unicode names")
+def test_an_exr_whose_name_is_not_unicode(tmp_path):
+    OpenEXR.File({}, {"RGB": np.ones((8, 8, 3), np.float32)}).write(str(tmp_path / "a.exr"))
+    path = (tmp_path / "a.exr").rename(tmp_path / os.fsdecode(b"caf\xe9.exr"))
+    assert (read(path)[0] == 1).all()
 
 
 @pytest.mark.parametrize("kind", ["TIFF", "EXR"])

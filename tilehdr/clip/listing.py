@@ -9,7 +9,6 @@ from tilehdr.errors import InputError
 from tilehdr.formats.sources import base_name, is_url, is_zarr, join, natural_order, open_source, reading
 from tilehdr.readers import inputs
 from tilehdr.readers.frame_list import Entry
-from tilehdr.readers.recognise import recognise
 from tilehdr.sensor.frame import Warn
 from tilehdr.store.places import children, settle
 
@@ -62,7 +61,7 @@ def _names_frames(source: str, by_suffix: dict[str, list[str]]) -> bool:
 def _are_frames(files: list[str]) -> bool:
     for source in files[:_TRIED]:
         try:
-            return bool(recognise(source))
+            return bool(inputs.headers(source))
         except InputError:
             continue
     return False

@@ -1,6 +1,7 @@
 """The DNG tags that reading and writing share, and what they say about colour."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ ROW_INTERLEAVE, COLUMN_INTERLEAVE, NOISE_PROFILE = 50975, 52547, 51041
 
 RESULT_VERSION = 1  # of what a merged DNG says about itself in XMP
 COLOUR_CODES = "RGBCMYW"
-D65 = 21
+D65 = 21  # EXIF's number for that light source
 XYZ_TO_SRGB = ((3.2406, -1.5372, -0.4986), (-0.9689, 1.8758, 0.0415), (0.0557, -0.2040, 1.0570))
 
 OPCODE_TAGS: TagTable = {"OpcodeList2": (51009, Kind.UNDEFINED, 0), "OpcodeList3": (51022, Kind.UNDEFINED, 0)}
@@ -44,6 +45,9 @@ _CAMERA_TAGS: TagTable = {
 # Colour temperatures of EXIF's light sources.
 _KELVIN = {1: 5500, 2: 4200, 3: 2850, 4: 5500, 9: 5500, 10: 6500, 11: 7500, 12: 6400, 13: 5000, 14: 4200, 15: 3500}
 _KELVIN |= {17: 2850, 18: 4870, 19: 6770, 20: 5500, 21: 6500, 22: 7500, 23: 5000, 24: 3200}
+_USUAL_KELVIN = 5000
+# The share of red, green and blue that each colour of filter passes.
+_SRGB_MIX = dict(zip(COLOUR_CODES, [*np.eye(3), *(1 - np.eye(3)) / 2, np.full(3, 1 / 3)], strict=True))
 
 
 def read_camera(main: Directory, channels: str) -> Camera:
@@ -54,29 +58,39 @@ def read_camera(main: Directory, channels: str) -> Camera:
         baseline_exposure=float(np.clip(main.number(BASELINE_EXPOSURE), -40, 40)),
         tags=read_tags(main, _CAMERA_TAGS),
     )
-    count = len(channels)
     colour = read_tags(main, _COLOUR_TAGS)
     neutral = np.array(main.numbers(NEUTRAL))
-    slots = [slot for slot in "12" if len(colour.get(f"ColorMatrix{slot}", ())) == 3 * count > 3]
-    if slots:
-        slot = min(slots, key=lambda slot: abs(_KELVIN.get(colour.get(f"CalibrationIlluminant{slot}", 0), 5000) - 6500))
-        matrix = np.reshape(colour[f"ColorMatrix{slot}"], (count, 3))
-        if len(colour.get(f"CameraCalibration{slot}", ())) == count * count:
-            matrix = np.reshape(colour[f"CameraCalibration{slot}"], (count, count)) @ matrix
-        if len(colour.get("AnalogBalance", ())) == count:
-            matrix = np.diag(colour["AnalogBalance"]) @ matrix
-        if np.linalg.matrix_rank(matrix) == 3:
-            camera = replace(camera, xyz_to_camera=tuple(map(tuple, matrix.tolist())), tags=camera.tags | colour)
-            if not neutral.size and len(xy := main.numbers(WHITE_XY)) == 2:
-                neutral = matrix @ (xy[0], xy[1], 1 - xy[0] - xy[1])
-    if neutral.size == count and neutral.min() > 0:
+    matrix = _daylight_matrix(colour, len(channels))
+    if matrix is not None:
+        camera = replace(camera, xyz_to_camera=tuple(map(tuple, matrix.tolist())), tags=camera.tags | colour)
+        if not neutral.size and len(xy := main.numbers(WHITE_XY)) == 2:
+            neutral = matrix @ (xy[0], xy[1], 1 - xy[0] - xy[1])
+    if neutral.size == len(channels) and neutral.min() > 0:
         camera = replace(camera, neutral=tuple((neutral / neutral.max()).tolist()))
     return camera
 
 
+def _daylight_matrix(colour: dict[str, Any], channels: int) -> np.ndarray | None:
+    """XYZ to camera under the illuminant nearest to D65: AnalogBalance · CameraCalibration · ColorMatrix."""
+    slots = [slot for slot in "12" if len(colour.get(f"ColorMatrix{slot}", ())) == 3 * channels]
+    if channels == 1 or not slots:
+        return None
+    kelvins = {slot: _KELVIN.get(colour.get(f"CalibrationIlluminant{slot}", 0), _USUAL_KELVIN) for slot in slots}
+    slot = min(slots, key=lambda slot: abs(kelvins[slot] - _KELVIN[D65]))
+    matrix = np.reshape(colour[f"ColorMatrix{slot}"], (channels, 3))
+    calibration, balance = colour.get(f"CameraCalibration{slot}", ()), colour.get("AnalogBalance", ())
+    # A calibration counts only beside the profile that it was measured against.
+    belongs = colour.get("CameraCalibrationSignature") == colour.get("ProfileCalibrationSignature")
+    if belongs and len(calibration) == channels**2:
+        matrix = np.reshape(calibration, (channels, channels)) @ matrix
+    if len(balance) == channels:
+        matrix = np.diag(balance) @ matrix
+    return matrix if np.linalg.matrix_rank(matrix) == 3 else None
+
+
 def colour_fields(camera: Camera) -> dict[int, Field]:
     """The main directory's DNG tags. A camera of unknown colour is taken to record sRGB."""
-    tags = {"UniqueCameraModel": _unique_model(camera), **camera.tags}
+    tags = {"UniqueCameraModel": camera.name or "Unknown camera", **camera.tags}
     if len(camera.channels) > 1 and "ColorMatrix1" not in tags:
         tags = {name: value for name, value in tags.items() if name not in _COLOUR_TAGS}
         matrix = camera.xyz_to_camera or [np.dot(_SRGB_MIX[colour], XYZ_TO_SRGB) for colour in camera.channels]
@@ -87,12 +101,3 @@ def colour_fields(camera: Camera) -> dict[int, Field]:
     if camera.neutral and len(camera.channels) > 1:
         fields[NEUTRAL] = Kind.RATIONAL, np.divide(camera.neutral, max(camera.neutral))
     return fields
-
-
-_SRGB_MIX = dict(zip(COLOUR_CODES, [*np.eye(3), *(1 - np.eye(3)) / 2, np.full(3, 1 / 3)], strict=True))
-
-
-def _unique_model(camera: Camera) -> str:
-    maker = camera.make.split()[0] if camera.make.split() else ""
-    named = camera.model.casefold().startswith(maker.casefold())
-    return (camera.model if named else f"{maker} {camera.model}").strip() or "Unknown camera"

@@ -1,6 +1,7 @@
 """EXIF: reading a frame's settings, and carrying lens, date, place and author over to results."""
 
 import base64
+import math
 import struct
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -14,6 +15,7 @@ MAKE, MODEL, ORIENTATION, SOFTWARE, DATE_TIME = 271, 272, 274, 305, 306
 EXPOSURE_TIME, F_NUMBER, EXIF_IFD, GPS_IFD, ISO = 33434, 33437, 34665, 34853, 34855
 EXPOSURE_INDEX, EXIF_VERSION, SHUTTER_VALUE, APERTURE_VALUE = 34866, 36864, 37377, 37378
 EXPOSURE_BIAS, MAKER_NOTE = 37380, 37500
+_MOST_ISO = 65535  # that the ISO tag holds; the exposure index gives a higher one
 
 # Tag name -> code, kind and count (0 for any). Camera.tags holds UNDEFINED bytes as base64.
 TagTable = dict[str, tuple[int, Kind, int]]
@@ -55,6 +57,7 @@ _GPS_TAGS: TagTable = {
     "GPSMapDatum": (18, Kind.ASCII, 0),
     "GPSDateStamp": (29, Kind.ASCII, 0),
 }
+_LENS_RANGES = ("LensInfo", "LensSpecification")  # in which a 0 stands for unknown, and must be written as 0/0
 
 
 def as_text(data: bytes) -> str:
@@ -66,7 +69,8 @@ def read_tags(directory: Directory, table: TagTable) -> dict[str, Any]:
     tags: dict[str, Any] = {}
     for name, (code, kind, count) in table.items():
         if kind in (Kind.ASCII, Kind.UNDEFINED):
-            if text := directory.text(code) if kind == Kind.ASCII else as_text(directory.data(code)):
+            text = directory.text(code) if kind == Kind.ASCII else as_text(directory.data(code))
+            if text:
                 tags[name] = text
         elif (numbers := directory.numbers(code)) and count in (0, len(numbers)):
             tags[name] = numbers[0] if count == 1 else numbers
@@ -75,11 +79,17 @@ def read_tags(directory: Directory, table: TagTable) -> dict[str, Any]:
 
 def tag_fields(tags: dict[str, Any], table: TagTable) -> dict[int, Field]:
     """Undo `read_tags`."""
-    return {
-        code: (kind, base64.b64decode(tags[name]) if kind == Kind.UNDEFINED else tags[name])
-        for name, (code, kind, _) in table.items()
-        if name in tags
-    }
+    fields = {}
+    for name, (code, kind, _) in table.items():
+        if name not in tags:
+            continue
+        value = tags[name]
+        if kind == Kind.UNDEFINED:
+            value = base64.b64decode(value)
+        elif name in _LENS_RANGES:
+            value = [number or math.nan for number in value]
+        fields[code] = kind, value
+    return fields
 
 
 def with_exif(frame: Frame, main: Directory, exif: Directory | None = None, gps: Directory | None = None) -> Frame:
@@ -97,10 +107,7 @@ def with_exif(frame: Frame, main: Directory, exif: Directory | None = None, gps:
     if tags.get("ImageDescription", "").startswith(("{", "<?xml", "ImageJ=")):  # describes the file, not the picture
         del tags["ImageDescription"]
     if MAKER_NOTE in exif:
-        # Offsets within a maker note count from its old place, which Adobe's wrapper records.
-        note = main.tiff.byteorder.replace("<", "II").replace(">", "MM").encode()
-        note += struct.pack(">I", exif.offset(MAKER_NOTE) % 2**32) + exif.data(MAKER_NOTE)
-        tags["DNGPrivateData"] = as_text(b"Adobe\0MakN" + struct.pack(">I", len(note)) + note + b"\0" * (len(note) % 2))
+        tags["DNGPrivateData"] = as_text(_wrapped_maker_note(exif))
     orientation = int(main.number(ORIENTATION))
     camera = replace(
         frame.camera,
@@ -115,10 +122,17 @@ def with_exif(frame: Frame, main: Directory, exif: Directory | None = None, gps:
         frame,
         camera=camera,
         seconds=setting(EXPOSURE_TIME) or frame.seconds or apex(SHUTTER_VALUE, -1),
-        iso=(iso if iso != 65535 else None) or setting(EXPOSURE_INDEX) or frame.iso,  # the ISO tag has 16 bits
+        iso=(iso if iso != _MOST_ISO else None) or setting(EXPOSURE_INDEX) or frame.iso,
         f_number=setting(F_NUMBER) or frame.f_number or apex(APERTURE_VALUE, 0.5),
         taken=taken or frame.taken,
     )
+
+
+def _wrapped_maker_note(exif: Directory) -> bytes:
+    """Offsets within a maker note count from its old place, which Adobe's wrapper records."""
+    byte_order = b"II" if exif.tiff.byteorder == "<" else b"MM"
+    note = byte_order + struct.pack(">I", exif.offset(MAKER_NOTE) % 2**32) + exif.data(MAKER_NOTE)
+    return b"Adobe\0MakN" + struct.pack(">I", len(note)) + note + b"\0" * (len(note) % 2)
 
 
 def _timestamp(text: str, fraction: str) -> float | None:
@@ -145,7 +159,7 @@ def pack_exif(radiance: Radiance, offset: int, extra: dict[int, Field] | None = 
         fields[F_NUMBER] = Kind.RATIONAL, radiance.f_number
     if radiance.iso:
         fields[ISO] = Kind.SHORT, round(radiance.iso)
-        if radiance.iso >= 65535:
+        if radiance.iso >= _MOST_ISO:
             fields[EXPOSURE_INDEX] = Kind.LONG, round(radiance.iso)
     data, pointers = pack_directory(fields, offset), {EXIF_IFD: (Kind.LONG, offset)}
     if gps := tag_fields(radiance.camera.tags, _GPS_TAGS):

@@ -28,11 +28,14 @@ Field = tuple[Kind, Any]  # text, bytes, a number or several
 
 
 class Directory:
-    """The tags at one offset of a TIFF structure. A tag that is absent or damaged reads as empty."""
+    """The tags at one offset of a TIFF structure. A tag that is absent or damaged reads as empty.
+
+    tifffile's own tags need an image in the directory, and lose the offsets in EXIF, which a maker note depends on.
+    """
 
     def __init__(self, tiff: tifffile.TiffFile, offset: int | None) -> None:
         self.tiff = tiff
-        self.tags: dict[int, Any] = {}
+        self.tags: dict[int, tuple[int, int, int]] = {}  # code -> the kind, offset and size of its value
         form, file = tiff.tiff, tiff.filehandle
         if not offset or not 0 < offset < file.size - form.tagnosize:
             return
@@ -89,9 +92,13 @@ class Directory:
         return Directory(self.tiff, int(self.number(code)))
 
 
-def _ratio(value: float, most: int) -> tuple[int, int]:
-    value = max(-most, min(most, value))
-    return Fraction(value).limit_denominator(max(1, min(10**7, int(most / (abs(value) + 1))))).as_integer_ratio()
+def _ratio(value: float, least: int, most: int) -> tuple[int, int]:
+    """The nearest fraction whose two parts lie within the limits. NaN, for unknown, is written as 0/0."""
+    if math.isnan(value):
+        return 0, 0
+    value = max(least, min(most, value))
+    denominator = max(1, min(10**7, int(most / (abs(value) + 1))))
+    return Fraction(value).limit_denominator(denominator).as_integer_ratio()
 
 
 def _pack_value(kind: Kind, value: Any) -> tuple[int, bytes]:
@@ -102,9 +109,9 @@ def _pack_value(kind: Kind, value: Any) -> tuple[int, bytes]:
         return len(value), value
     numbers = np.ravel(value).tolist()
     if kind == Kind.RATIONAL:
-        return len(numbers), b"".join(struct.pack("<2I", *_ratio(max(n, 0), 2**32 - 1)) for n in numbers)
+        return len(numbers), b"".join(struct.pack("<2I", *_ratio(n, 0, 2**32 - 1)) for n in numbers)
     if kind == Kind.SRATIONAL:
-        return len(numbers), b"".join(struct.pack("<2i", *_ratio(n, 2**31 - 1)) for n in numbers)
+        return len(numbers), b"".join(struct.pack("<2i", *_ratio(n, 1 - 2**31, 2**31 - 1)) for n in numbers)
     dtype = np.dtype({Kind.SHORT: "<u2", Kind.LONG: "<u4"}.get(kind, "u1"))
     return len(numbers), np.clip(np.array(numbers, float), 0, np.iinfo(dtype).max).astype(dtype).tobytes()
 

@@ -89,13 +89,17 @@ def _move_vignette(parameters: bytes, shape: tuple[int, int], crop: Box) -> byte
     return _scaled(parameters[:-16], ratio, [2, 4, 6, 8, 10]) + centre
 
 
+def _first_inside(start: int, pitch: int) -> int:
+    """An area's corner picks the colour of a mosaic that it is for, so it moves into the image by whole pitches."""
+    return start if start >= 0 else start % pitch
+
+
 def _move_gain_map(parameters: bytes, shape: tuple[int, int], crop: Box) -> bytes:
     top, left, bottom, right, plane, planes, row_pitch, column_pitch = _AREA.unpack_from(parameters)
     rows, columns, step_y, step_x, origin_y, origin_x = struct.unpack_from(">2I4d", parameters, _AREA.size)
     area = Box(top, left, bottom, right).relative_to(crop)
     height, width = crop.shape
-    # The area's corner picks the colour of a mosaic that the map is for, so it moves by whole pitches.
-    top, left = max(area.top, area.top % row_pitch), max(area.left, area.left % column_pitch)
+    top, left = _first_inside(area.top, row_pitch), _first_inside(area.left, column_pitch)
     moved = _AREA.pack(
         top, left, min(area.bottom, height), min(area.right, width), plane, planes, row_pitch, column_pitch
     )
@@ -125,10 +129,10 @@ def apply_curves(data: bytes, values: np.ndarray, box: Box) -> None:
         top, left, bottom, right, plane, planes, row_pitch, column_pitch = _AREA.unpack_from(parameters)
         area = Box(top, left, bottom, right)
         area = (box if area.empty else area).relative_to(box)
-        rows = slice(max(area.top, area.top % row_pitch), max(area.bottom, 0), row_pitch)
-        columns = slice(max(area.left, area.left % column_pitch), max(area.right, 0), column_pitch)
+        rows = slice(_first_inside(area.top, row_pitch), max(area.bottom, 0), row_pitch)
+        columns = slice(_first_inside(area.left, column_pitch), max(area.right, 0), column_pitch)
         part = values[rows, columns, plane : plane + planes]
-        terms = parameters[_AREA.size + 4 :]
+        terms = parameters[_AREA.size + 4 :]  # after their count
         if kind == MAP_TABLE:
             table = np.frombuffer(terms, ">u2")
             part[...] = table.take(np.rint(part * 65535).astype(np.int32), mode="clip") / 65535

@@ -11,7 +11,11 @@ from tilehdr.errors import InputError
 Values = str | float | Iterable[str | float]  # one value, several, or text that lists them
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?"
-_EXPOSURE = re.compile(rf"([+±-]?) ?(?:(\d+) (?=\d+ ?/))?({_NUMBER})(?: ?/ ?({_NUMBER}))? ?(\D*)")
+_EXPOSURE = re.compile(  # as in "-1 1/3 ev"
+    rf"(?P<sign>[+±-]?) ?(?:(?P<whole>\d+) (?=\d+ ?/))?"
+    rf"(?P<above>{_NUMBER})(?: ?/ ?(?P<below>{_NUMBER}))? ?(?P<unit>\D*)"
+)
+_SPACE_BETWEEN_ITEMS = r" (?=[+\-\d.])(?<![/+-] )"  # before a number, but not after a sign or a fraction's stroke
 _TIME_UNITS = {
     **dict.fromkeys(("", "s", "sec", "secs", "second", "seconds", '"', "''", "′′", "”", "th"), 1.0),
     **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
@@ -36,12 +40,12 @@ def _tidy(value: object) -> str:
     return " ".join(text.casefold().split())
 
 
-def _items(values: Values) -> list[str]:
+def _items(values: Values) -> list[str | float]:
     """Split a list. With semicolons between the items, a comma is a decimal mark."""
     if not isinstance(values, str):
-        return [_tidy(value) for value in values] if isinstance(values, Iterable) else [_tidy(values)]
+        return list(values) if isinstance(values, Iterable) else [values]
     text = _tidy(values).strip("[]() ,;")
-    separator = ";" if ";" in text else "," if "," in text else r" (?=[+\-\d.])(?<![/+-] )"
+    separator = next((mark for mark in ";," if mark in text), _SPACE_BETWEEN_ITEMS)
     return [item.strip() for item in re.split(separator, text)]
 
 
@@ -63,11 +67,11 @@ def parse_number(value: object, name: str) -> float:
 
 def parse_exposure(value: object, unit: str = "") -> Exposure:
     """One exposure. `unit` applies where the text gives none."""
-    text = re.sub(r"(?<=/).*", lambda below: ungrouped(below[0]), _tidy(value))
+    text = re.sub(r"(?<=/).*", lambda denominator: ungrouped(denominator[0]), _tidy(value))
     match = _EXPOSURE.fullmatch(text.replace(",", "."))
-    if match and float(match[4] or 1):
-        sign, whole, top, bottom, unit = *match.groups()[:4], match[5].rstrip(".") or unit
-        number = float(whole or 0) + float(top) / float(bottom or 1)
+    if match and (below := float(match["below"] or 1)):
+        sign, unit = match["sign"], match["unit"].rstrip(".") or unit
+        number = float(match["whole"] or 0) + float(match["above"]) / below
         if unit in _STOP_UNITS and number <= _MOST_STOPS:
             return Exposure(-number if sign == "-" else number, in_stops=True)
         if unit in _TIME_UNITS and not sign and 1e-9 <= number * _TIME_UNITS[unit] <= 1e9:
@@ -82,7 +86,7 @@ def implied_unit(items: Iterable[str]) -> str:
 
 def parse_exposures(values: Values) -> tuple[Exposure, ...]:
     """A list such as "1/250, 4ms, 0.25" or "-2EV, 0, +2EV"."""
-    items = _items(values)
+    items = [_tidy(item) for item in _items(values)]
     unit = implied_unit(items)
     exposures = tuple(parse_exposure(item, unit) for item in items)
     if len({exposure.in_stops for exposure in exposures}) > 1:
@@ -92,18 +96,21 @@ def parse_exposures(values: Values) -> tuple[Exposure, ...]:
 
 def parse_levels(values: Values, name: str) -> tuple[float, ...]:
     """A black or white level: one number, or one for each site of the pattern."""
-    items = _items(values)
-    if unclear := next((item for item in items if re.fullmatch(r"[1-9]\d?[.,]\d{3}", item)), None):
-        raise InputError(f"The {name} level {unclear!r} is ambiguous. Write it without a thousands separator.")
-    return tuple(parse_number(item, f"The {name} level") for item in items)
+    return tuple(_parse_level(item, name) for item in _items(values))
+
+
+def _parse_level(item: str | float, name: str) -> float:
+    if isinstance(item, str) and re.fullmatch(r"[1-9]\d?[.,]\d{3}", _tidy(item)):
+        raise InputError(f"The {name} level {item!r} is ambiguous. Write it without a thousands separator.")
+    return parse_number(item, f"The {name} level")
 
 
 def parse_size(value: str | int) -> int:
     """Bytes in "2GB" (powers of 1000), "2 GiB" (powers of 1024), "1,5 g" or a bare number."""
     text = re.sub(r"(?<=\d),(?=\d{3}(?!\d))", "", _tidy(value)).replace(",", ".")
-    match = re.fullmatch(rf"({_NUMBER}) ?(?:([kmgt])(i?))? ?(?:b|bytes?)?", text)
-    if match:
-        size = float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " ")
+    if match := re.fullmatch(rf"({_NUMBER}) ?(?:([kmgt])(i?))? ?(?:b|bytes?)?", text):
+        number, prefix, binary = match.groups()
+        size = float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
         if 1 <= size < 2**63:
             return round(size)
     raise InputError(f"{str(value)[:40]!r} is not a size. Write it as 2GB, 2 GiB or 500MB.")

@@ -18,6 +18,10 @@ def is_url(source: str) -> bool:
     return re.match(r"[A-Za-z][\w+.-]+(://|::)", source) is not None
 
 
+def _is_web(source: str) -> bool:
+    return source.startswith(("http:", "https:"))
+
+
 def base_name(source: str) -> str:
     return re.split(r"[/\\]", source.rstrip("/\\"))[-1]
 
@@ -34,11 +38,9 @@ def reading(source: str) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"{source}: permission denied. Check that you may read it.") from error
     except Exception as error:  # Decoders raise every kind of exception on damaged data.
-        # EINVAL is a seek to an offset that makes no sense.
-        if isinstance(error, ConnectionError | TimeoutError) or getattr(error, "errno", None) not in (
-            None,
-            errno.EINVAL,
-        ):
+        # EINVAL is a seek to an offset that makes no sense, and so the file's fault.
+        from_system = getattr(error, "errno", None) not in (None, errno.EINVAL)
+        if from_system or isinstance(error, ConnectionError | TimeoutError):
             raise InputError(f"{source}: cannot be read ({error}). Check the disk or the connection.") from error
         cause = error.args[0].decode(errors="replace") if error.args and isinstance(error.args[0], bytes) else error
         raise damaged(source, str(cause)[:200] or type(error).__name__) from error
@@ -57,13 +59,17 @@ def _remote(url: str) -> Iterator[tuple[Any, str]]:
         yield fsspec.core.url_to_fs(url)
     except (FileNotFoundError, PermissionError):
         raise
+    except ImportError as error:
+        remedy = "tilehdr[s3]" if url.startswith("s3") else "what it names"
+        raise InputError(f"{url}: a package for this kind of URL is missing ({error}). Install {remedy}.") from error
     except Exception as error:
-        extra = " and that tilehdr[s3] is installed" if url.startswith("s3") else ""
-        raise InputError(f"{url}: cannot be reached ({error}). Check the address{extra}.") from error
+        raise InputError(f"{url}: cannot be reached ({error}). Check the address.") from error
 
 
 def open_source(source: str) -> BinaryIO:
     """Open a file for reading at any offset."""
+    if not source:
+        raise InputError("A file's name is empty. Give its path.")
     with reading(source):
         if not is_url(source):
             if Path(source).exists() and not Path(source).is_file():
@@ -88,9 +94,13 @@ def exists(source: str) -> bool:
 
 
 def is_zarr(source: str) -> bool:
-    if not is_url(source) and not Path(source).is_dir():
+    marks = ("zarr.json", ".zarray", ".zgroup")
+    if not is_url(source):
+        return Path(source).is_dir() and any(exists(join(source, mark)) for mark in marks)
+    if _is_web(source) and "?" in source:  # A mark would only lengthen the query, and the file itself would answer.
         return False
-    return any(exists(join(source, name)) for name in ("zarr.json", ".zarray", ".zgroup"))
+    with reading(source), _remote(source) as (files, path):
+        return any(files.exists(f"{path.rstrip('/')}/{mark}") for mark in marks)
 
 
 def join(folder: str, name: str) -> str:
@@ -113,13 +123,25 @@ def names_below(folder: str) -> list[str]:
             with _remote(folder) as (files, root):
                 names = [path[len(root) :].lstrip("/") for path in files.find(root)]
         else:
-            names = [path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file()]
+            names = [path.relative_to(folder).as_posix() for path in _files_below(folder)]
     return sorted((name for name in names if "/." not in f"/{name}"), key=natural_order)
+
+
+def _files_below(folder: str) -> Iterator[Path]:
+    """Links to folders are followed, and each folder is entered once."""
+    entered = set()
+    for place, folders, names in os.walk(folder, followlinks=True):
+        if (real := Path(place).resolve()) in entered:
+            folders.clear()
+            continue
+        entered.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        yield from (path for name in names if (path := Path(place, name)).is_file())
 
 
 def match_wildcards(source: str) -> list[str]:
     """Expand what the shell did not. A name that exists is never a pattern."""
-    if not re.search(r"[*?[]", source) or source.startswith(("http:", "https:")) or exists(source):
+    if not re.search(r"[*?[]", source) or _is_web(source) or exists(source):
         return [source]
     # Brackets are more often part of a folder's name than a set of characters.
     for pattern in (source.replace("[", "[[]"), source):

@@ -20,7 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ESCAPED = r'"(?:[^"\\\n]|\\["\\]|\\u[0-9a-fA-F]{4})*+"(?=[ \t]*(?:[,\]}#=.]|$))'  # as TOML asks
-_QUOTED = re.compile(rf"""'[^'\n]*'|#.*|{_ESCAPED}|("[^"\n]*")|([\xa0\u2009\u202f\u3000])""", re.MULTILINE)
+_INTACT = rf"'[^'\n]*'|#.*|{_ESCAPED}"  # literal strings, comments, and strings that are valid as they stand
+_TOKEN = re.compile(rf'{_INTACT}|(?P<path>"[^"\n]*")|(?P<space>[\xa0\u2009\u202f\u3000])', re.MULTILINE)
 
 
 def guess_encoding(data: bytes) -> str:
@@ -51,15 +52,15 @@ def read_text(source: str, fallback: str | None = None) -> str:
 
 def _as_meant(match: re.Match[str]) -> str:
     """Make a Windows path in double quotes mean what was typed: "C:\\new\\table" holds no newline and no tab."""
-    if match[2]:  # a space from a word processor or a web page
+    if match["space"]:  # from a word processor or a web page
         return " "
-    return match[1].replace("\\", "\\\\") if match[1] else match[0]
+    return match["path"].replace("\\", "\\\\") if match["path"] else match[0]
 
 
 def read_toml(path: str | PathLike[str]) -> dict[str, Any]:
     source = str(path)
     try:
-        return tomllib.loads(_QUOTED.sub(_as_meant, read_text(source)))
+        return tomllib.loads(_TOKEN.sub(_as_meant, read_text(source)))
     except InputError:
         raise
     except (ValueError, RecursionError) as error:

@@ -2,22 +2,32 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
-from tilehdr.formats.quantities import Values
+from tilehdr.formats.quantities import Values, parse_gamma
 from tilehdr.formats.sources import reading
 from tilehdr.formats.windows import Windows
 from tilehdr.readers import layers, reconcile
-from tilehdr.readers.stored import Stored
+from tilehdr.readers.stored import Stored, linear_windows
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.sensor.layout import Layout
 
 _COLOUR_AXES = ("c", "channel", "channels", "band", "colour", "color", "rgb")
+_SAMPLES = (1, 3, 4)  # grey, RGB and RGBA
+
+
+class _Axes(NamedTuple):
+    """Which axis of an array counts each of these."""
+
+    frame: int | None
+    y: int
+    x: int
+    colour: int | None
 
 
 def describe_array(
@@ -44,13 +54,13 @@ def describe_array(
     )
     images = _split(array)
     entries = reconcile.with_exposures([stated] * len(images), exposures)
-    frames = layers.describe(images, entries, "linear" if gamma is None else gamma, warn)
+    frames = layers.describe(images, entries, "linear" if gamma is None else parse_gamma(gamma), warn)
     return reconcile.settle(frames, entries, warn)
 
 
 def array_windows(array: Any, frames: Sequence[Frame]) -> list[Windows]:
     """For each frame of `describe_array`, a view that slices to NumPy and can be pickled."""
-    return [layers.windows(frame, image) for frame, image in zip(frames, _split(array), strict=True)]
+    return [linear_windows(frame, image) for frame, image in zip(frames, _split(array), strict=True)]
 
 
 def _split(array: Any) -> list[Stored]:
@@ -62,53 +72,53 @@ def _split(array: Any) -> list[Stored]:
     return [image for images in named for image in images]
 
 
-def stored_frames(array: Any, source: str, axes: Sequence[Any] | None) -> list[Stored]:
-    """The images in one array. `axes` are the names of its dimensions, where it has any."""
+def stored_frames(array: Any, source: str, names: Sequence[Any] | None) -> list[Stored]:
+    """The images in one array. `names` are those of its dimensions, where it has any."""
     if hasattr(array, "dims") and hasattr(array, "data"):
         array = array.data if array.chunks else array.variable
     if not hasattr(array, "dtype") or np.dtype(array.dtype).kind not in "uif":
-        raise InputError(f"{source}: not an array of numbers. Give paths, or NumPy, Dask or xarray arrays.")
-    stack, y, x, colour = _find_axes(source, array.shape, axes)
-    shape = array.shape[y], array.shape[x]
-    samples = () if colour is None else (array.shape[colour],)
-    count = 1 if stack is None else array.shape[stack]
+        kind = f"an array of {array.dtype}" if hasattr(array, "dtype") else f"of type {type(array).__name__}"
+        raise InputError(f"{source}: is {kind}. Give only paths, or only NumPy, Dask or xarray arrays of numbers.")
+    axes = _find_axes(source, array.shape, names)
+    shape = array.shape[axes.y], array.shape[axes.x]
+    samples = () if axes.colour is None else (array.shape[axes.colour],)
+    count = 1 if axes.frame is None else array.shape[axes.frame]
     limits.check_size(source, shape)
     limits.check_frame_count(count, source)
     if not count:
         raise InputError(f"{source}: holds no frames. Give at least one.")
-    layout, dtype = Layout("RGB" if samples >= (3,) else "Y"), np.dtype(array.dtype)
+    layout = Layout("RGB" if samples in ((3,), (4,)) else "Y")
+    dtype = np.dtype(array.dtype)
     return [
         Stored(
             Frame(source, shape, layout, "array", windowed=True, page=page, dtype=dtype.name),
-            Windows(shape + samples, dtype, partial(_read, source, array, (stack, y, x, colour), page)),
+            Windows(shape + samples, dtype, partial(_read, source, array, axes, page)),
             alpha=3 if samples == (4,) else None,
         )
         for page in range(count)
     ]
 
 
-def _find_axes(
-    source: str, shape: tuple[int, ...], names: Sequence[Any] | None
-) -> tuple[int | None, int, int, int | None]:
-    """Which axes count frames, rows, columns and colours."""
-    labels, axes = [str(name).lower() for name in names or ()], list(range(len(shape)))
+def _find_axes(source: str, shape: tuple[int, ...], names: Sequence[Any] | None) -> _Axes:
+    labels = [str(name).lower() for name in names or ()]
     colour = next((axis for axis, label in enumerate(labels) if label in _COLOUR_AXES), None)
-    if colour is None and (len(shape) == 4 or (len(shape) == 3 and shape[2] in (1, 3, 4) and "x" not in labels)):
-        colour = axes[-1]
-    others = [axis for axis in axes if axis != colour]
-    if len(others) not in (2, 3) or (colour is not None and shape[colour] not in (1, 3, 4)):
+    is_one_image = len(shape) == 3 and shape[2] in _SAMPLES and "x" not in labels
+    if colour is None and (len(shape) == 4 or is_one_image):
+        colour = len(shape) - 1
+    others = [axis for axis in range(len(shape)) if axis != colour]
+    if len(others) not in (2, 3) or (colour is not None and shape[colour] not in _SAMPLES):
         raise InputError(f"{source}: the shape {shape} is not that of frames. Give (frame, y, x) or (frame, y, x, 3).")
     y, x = (labels.index("y"), labels.index("x")) if {"y", "x"} <= set(labels) else others[-2:]
-    return next((axis for axis in others if axis not in (y, x)), None), y, x, colour
+    frame = next((axis for axis in others if axis not in (y, x)), None)
+    return _Axes(frame, y, x, colour)
 
 
-def _read(source: str, array: Any, axes: tuple[int | None, int, int, int | None], page: int, box: Box) -> np.ndarray:
-    stack, y, x, colour = axes
-    index = {stack: page, y: box.slices[0], x: box.slices[1], colour: slice(None)}
-    key = tuple(index[axis] for axis in range(array.ndim))
+def _read(source: str, array: Any, axes: _Axes, page: int, box: Box) -> np.ndarray:
+    rows, columns = box.slices
+    index = {axes.frame: page, axes.y: rows, axes.x: columns, axes.colour: slice(None)}
     with reading(source):
-        window = array[key]
+        window = array[tuple(index[axis] for axis in range(array.ndim))]
     if hasattr(window, "dask"):
         window = window.compute(scheduler="synchronous")  # the caller is already one task among many
-    kept = [axis for axis in (y, x, colour) if axis is not None]
+    kept = [axis for axis in (axes.y, axes.x, axes.colour) if axis is not None]
     return np.asarray(window).transpose([sorted(kept).index(axis) for axis in kept])

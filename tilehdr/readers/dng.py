@@ -13,20 +13,23 @@ import tifffile
 
 from tilehdr.box import Box
 from tilehdr.errors import InputError
-from tilehdr.formats import dng_tags as dng
-from tilehdr.formats import exif, limits, opcodes
+from tilehdr.formats import dng_tags, exif, limits, opcodes
 from tilehdr.formats.ifd import Directory
 from tilehdr.formats.sources import damaged, reading
-from tilehdr.formats.windows import Windows, per_pixel, shifted
+from tilehdr.formats.windows import Windows, per_pixel, shifted, tiled
 from tilehdr.readers.dng_levels import Levels
 from tilehdr.readers.tiff_windows import access, check_page, full_images, open_tiff, page_windows
-from tilehdr.sensor.frame import Frame
-from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.frame import Camera, Frame
+from tilehdr.sensor.layout import UNKNOWN, Layout
 from tilehdr.sensor.radiance import Radiance
+
+_LETTERS = dict(enumerate(dng_tags.COLOUR_CODES))
+_LONGEST_PERIOD = 8  # of a mosaic
+_MOST_OBLONG = 4  # times as long as wide, that a pixel can be
 
 
 def is_dng(tiff: tifffile.TiffFile) -> bool:
-    return dng.DNG_VERSION in tiff.pages.first.tags
+    return dng_tags.DNG_VERSION in tiff.pages.first.tags
 
 
 def describe(source: str, tiff: tifffile.TiffFile) -> list[Frame]:
@@ -40,7 +43,7 @@ def describe(source: str, tiff: tifffile.TiffFile) -> list[Frame]:
 
 
 def _raw_images(tiff: tifffile.TiffFile) -> list[Any]:
-    return [page for page in full_images(tiff) if page.photometric in (dng.CFA, dng.LINEAR_RAW)]
+    return [page for page in full_images(tiff) if page.photometric in (dng_tags.CFA, dng_tags.LINEAR_RAW)]
 
 
 def _describe_page(source: str, page: Any, index: int, main: Directory) -> Frame:
@@ -49,13 +52,7 @@ def _describe_page(source: str, page: Any, index: int, main: Directory) -> Frame
     active, crop = _areas(source, page, tags)
     layout, channels = _layout(source, page, tags, crop)
     levels = Levels(source, page, tags, layout, active, crop)
-    camera = dng.read_camera(main, channels)
-    for name, (code, _, _) in dng.OPCODE_TAGS.items():
-        if kept := opcodes.carried(tags.data(code), active.shape, crop):
-            camera.tags[name] = exif.as_text(kept)
-    if len(scale := tags.numbers(dng.DEFAULT_SCALE)) == 2 and 0 < scale[0] / 4 < scale[1] < scale[0] * 4:
-        camera = replace(camera, pixel_aspect=scale[0] / scale[1])
-    windowed, banded = access(source, page, 2 * limits.WHOLE_BYTES) if _interleave(tags) == (1, 1) else (False, False)
+    windowed, banded = (False, False) if _is_interleaved(tags) else access(source, page, 2 * limits.WHOLE_BYTES)
     if not windowed:
         limits.check_size(source, (page.imagelength, page.imagewidth), limits.MAX_RAW_PIXELS)
     frame = Frame(
@@ -67,11 +64,12 @@ def _describe_page(source: str, page: Any, index: int, main: Directory) -> Frame
         page=index,
         black=levels.black,
         white=levels.white,
-        noise_profile=_noise_profile(tags if dng.NOISE_PROFILE in tags else main, layout, channels),
-        camera=camera,
+        noise_profile=_noise_profile(tags if dng_tags.NOISE_PROFILE in tags else main, layout, channels),
+        camera=_camera(main, tags, channels, active, crop),
         dtype=levels.dtype.name,
         banded=banded,
         origin=(active.top + crop.top, active.left + crop.left),
+        merged="Version" in _own_xmp(main),
     )
     frame = exif.with_exif(frame, main)
     if page.offset != page.parent.pages.first.offset:  # each of several frames may have its own settings
@@ -79,13 +77,30 @@ def _describe_page(source: str, page: Any, index: int, main: Directory) -> Frame
     return frame
 
 
+def _camera(main: Directory, tags: Directory, channels: str, active: Box, crop: Box) -> Camera:
+    """The camera's colour, with one raw image's corrections and the shape of its pixels."""
+    camera = dng_tags.read_camera(main, channels)
+    for name, (code, _, _) in dng_tags.OPCODE_TAGS.items():
+        if kept := opcodes.carried(tags.data(code), active.shape, crop):
+            camera.tags[name] = exif.as_text(kept)
+    scale = tags.numbers(dng_tags.DEFAULT_SCALE)
+    if len(scale) == 2 and min(scale) > 0 and max(scale) < _MOST_OBLONG * min(scale):
+        return replace(camera, pixel_aspect=scale[0] / scale[1])
+    return camera
+
+
+def _own_xmp(main: Directory) -> dict[str, str]:
+    """What a result of tilehdr says of itself, in attributes or, once another program has saved it, in elements."""
+    return dict(re.findall(r"tilehdr:(\w+)(?:=[\"']|>)(\w{1,9})", main.data(dng_tags.XMP).decode("ascii", "replace")))
+
+
 def _areas(source: str, page: Any, tags: Directory) -> tuple[Box, Box]:
     """The sensor's active area in the stored image, and the picture within that area."""
     stored = Box(0, 0, page.imagelength, page.imagewidth)
-    corners = tags.integers(dng.ACTIVE_AREA)
+    corners = tags.integers(dng_tags.ACTIVE_AREA)
     active = Box(*corners).intersect(stored) if len(corners) == 4 else stored
     crop = Box.of(active.shape)
-    origin, size = tags.integers(dng.CROP_ORIGIN) or [0, 0], tags.integers(dng.CROP_SIZE)
+    origin, size = tags.integers(dng_tags.CROP_ORIGIN) or [0, 0], tags.integers(dng_tags.CROP_SIZE)
     if len(origin) == len(size) == 2 and min(size) > 0:
         crop = Box(origin[1], origin[0], origin[1] + size[1], origin[0] + size[0]).intersect(crop)
     if crop.empty:
@@ -95,42 +110,56 @@ def _areas(source: str, page: Any, tags: Directory) -> tuple[Box, Box]:
 
 def _layout(source: str, page: Any, tags: Directory, crop: Box) -> tuple[Layout, str]:
     """The layout at the crop's corner, and the colours in the order of the file's matrices."""
-    if page.photometric == dng.LINEAR_RAW and page.samplesperpixel in (1, 3):
-        colours = "RGB" if page.samplesperpixel == 3 else "Y"
+    samples, is_linear = page.samplesperpixel, page.photometric == dng_tags.LINEAR_RAW
+    if is_linear and samples in (1, 3):
+        colours = "RGB" if samples == 3 else "Y"
         return Layout(colours), colours
-    repeat, pattern = tags.integers(dng.CFA_REPEAT) or [2, 2], tags.integers(dng.CFA_PATTERN)
-    codes = tags.integers(dng.CFA_COLOURS) or [0, 1, 2]
-    if not set(pattern) <= set(codes) and set(pattern) <= set(range(len(codes))):
-        pattern = [codes[plane] for plane in pattern]  # some writers number the planes, not the colours
-    if (
-        page.samplesperpixel != 1
-        or tags.number(dng.CFA_LAYOUT, 1) != 1
-        or len(repeat) != 2
-        or not 0 < math.lcm(*repeat) <= 8
-        or len(pattern) != math.prod(repeat)
-        or not set(pattern) <= set(codes) <= set(range(len(dng.COLOUR_CODES)))
-    ):
+    if samples != 1:
         raise InputError(
-            f"{source}: the colour filter pattern is missing, staggered or of a kind that is not supported. "
+            f"{source}: a DNG with {samples} samples for each pixel is not supported. Give the camera's own file."
+        )
+    repeat = tags.integers(dng_tags.CFA_REPEAT) or [2, 2]
+    codes = tags.integers(dng_tags.CFA_COLOURS) or [0, 1, 2]
+    is_rectangular = tags.number(dng_tags.CFA_LAYOUT, 1) == 1 and len(repeat) == 2 and min(repeat) > 0
+    if not is_rectangular or math.lcm(*repeat) > _LONGEST_PERIOD or not set(codes) <= _LETTERS.keys():
+        raise InputError(
+            f"{source}: the colour filter pattern is staggered or of a kind that is not supported. "
             "Convert the file to a linear (demosaiced) DNG."
         )
+    channels, side = "".join(_LETTERS[code] for code in codes), math.lcm(*repeat)
+    pattern = _pattern(tags, codes)
+    if len(pattern) != math.prod(repeat):
+        return Layout(UNKNOWN * max(side, 2) ** 2), channels
     if len(set(pattern)) == 1:
         return Layout("Y"), "Y"
-    cell, side = np.reshape(pattern, repeat), np.arange(math.lcm(*repeat))
-    sites = cell[np.ix_((side + crop.top) % repeat[0], (side + crop.left) % repeat[1])]
-    return Layout("".join(dng.COLOUR_CODES[code] for code in sites.flat)), "".join(dng.COLOUR_CODES[c] for c in codes)
+    sites = tiled(np.reshape(pattern, repeat), shifted(Box(0, 0, side, side), (crop.top, crop.left)))
+    return Layout("".join(_LETTERS[code] for code in sites.flat)), channels
+
+
+def _pattern(tags: Directory, codes: list[int]) -> list[int]:
+    """The colour code of each site, or none if the tag makes no sense. `codes` are those of the file's planes."""
+    pattern = tags.integers(dng_tags.CFA_PATTERN)
+    if set(pattern) <= set(codes):
+        return pattern
+    if set(pattern) <= set(range(len(codes))):  # some writers number the planes, not the colours
+        return [codes[plane] for plane in pattern]
+    return []
 
 
 def _noise_profile(tags: Directory, layout: Layout, channels: str) -> tuple[tuple[float, float], ...] | None:
-    numbers = tags.numbers(dng.NOISE_PROFILE)
-    if len(numbers) not in (2, 2 * len(channels)) or min(numbers[::2]) <= 0:
+    numbers = tags.numbers(dng_tags.NOISE_PROFILE)
+    if len(numbers) not in (2, 2 * len(channels)) or min(numbers[::2]) <= 0 or UNKNOWN in layout.colours:
         return None
     places = [2 * channels.index(colour) % len(numbers) for colour in layout.colours]
     return tuple((numbers[place], numbers[place + 1]) for place in places)
 
 
 def _interleave(tags: Directory) -> tuple[int, int]:
-    return max(1, int(tags.number(dng.ROW_INTERLEAVE))), max(1, int(tags.number(dng.COLUMN_INTERLEAVE)))
+    return max(1, int(tags.number(dng_tags.ROW_INTERLEAVE))), max(1, int(tags.number(dng_tags.COLUMN_INTERLEAVE)))
+
+
+def _is_interleaved(tags: Directory) -> bool:
+    return _interleave(tags) != (1, 1)
 
 
 def _deinterleaved(stored: np.ndarray, factors: tuple[int, int]) -> np.ndarray:
@@ -150,8 +179,8 @@ def open_image(frame: Frame) -> Iterator[Windows]:
             tags = Directory(tiff, page.offset)
             levels = Levels(frame.source, page, tags, frame.layout, *_areas(frame.source, page, tags))
             stored: Any = page_windows(frame.source, page)
-            if (factors := _interleave(tags)) != (1, 1):
-                stored = _deinterleaved(stored[...], factors)
+            if _is_interleaved(tags):
+                stored = _deinterleaved(stored[...], _interleave(tags))
 
         def read(box: Box) -> np.ndarray:
             with reading(frame.source):
@@ -168,10 +197,11 @@ def open_merged(path: str | PathLike[str]) -> Radiance:
             raise InputError(f"{source}: not a DNG. Give a .dng or .zarr result of `tilehdr merge`.")
         frame = describe(source, tiff)[0]
         page = _raw_images(tiff)[0]
-        by_windows = frame.windowed or (page.is_tiled and _interleave(Directory(tiff, page.offset)) == (1, 1))
-        xmp = Directory(tiff, tiff.pages.first.offset).data(dng.XMP)
-    own = dict(re.findall(rb"tilehdr:(\w+)(?:=[\"']|>)(\w{1,9})", xmp))
-    if own.get(b"Version", b"").isdigit() and int(own[b"Version"]) > dng.RESULT_VERSION:
+        by_windows = frame.windowed or (page.is_tiled and not _is_interleaved(Directory(tiff, page.offset)))
+        own = _own_xmp(Directory(tiff, tiff.pages.first.offset))
+    if UNKNOWN in frame.layout.colours:
+        raise InputError(f"{source}: states no colour filter pattern. Use `tilehdr merge` with --pattern.")
+    if own.get("Version", "").isdigit() and int(own["Version"]) > dng_tags.RESULT_VERSION:
         raise InputError(f"{source}: written by a newer tilehdr. Upgrade to read it.")
     shape = frame.layout.image_shape(frame.shape)
     pixels = Windows(shape, np.dtype(np.float32), lambda box: _read_light(frame, box))
@@ -184,7 +214,7 @@ def open_merged(path: str | PathLike[str]) -> Radiance:
         seconds=frame.seconds,
         iso=frame.iso,
         f_number=frame.f_number,
-        wrap=own.get(b"Wrap") == b"True",
+        wrap=own.get("Wrap") == "True",
     )
 
 

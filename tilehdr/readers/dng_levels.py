@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.formats import dng_tags as dng
-from tilehdr.formats import opcodes
+from tilehdr.formats import dng_tags, opcodes
 from tilehdr.formats.ifd import Directory
 from tilehdr.formats.sources import damaged
 from tilehdr.formats.windows import per_pixel, shifted, tiled
@@ -20,31 +19,26 @@ class Levels:
 
     def __init__(self, source: str, page: Any, tags: Directory, layout: Layout, active: Box, crop: Box) -> None:
         self.layout, self.corner = layout, (crop.top, crop.left)
-        samples, is_float = page.samplesperpixel, page.dtype.kind == "f"
-        self.table = np.array([] if is_float else tags.integers(dng.LINEARIZATION), np.uint16)
-        self.curves = tags.data(dng.OPCODE_TAGS["OpcodeList2"][0])
+        self.table = np.array([] if page.dtype.kind == "f" else tags.integers(dng_tags.LINEARIZATION), np.uint16)
+        self.curves = tags.data(dng_tags.OPCODE_TAGS["OpcodeList2"][0])
 
-        repeat = (*(tags.integers(dng.BLACK_REPEAT) or [1, 1]), samples)
-        blacks = tags.numbers(dng.BLACK) or [0.0]
-        if len(blacks) == 4 and repeat == (1, 1, 1):  # some writers leave the repeat tag out
-            repeat = (2, 2, 1)
-        self.cell = np.reshape(blacks, repeat) if len(blacks) > samples else np.resize(blacks, (1, 1, samples))
-        self.by_row = np.resize(tags.numbers(dng.BLACK_BY_ROW) or [0.0], active.shape[0])
-        self.by_column = np.resize(tags.numbers(dng.BLACK_BY_COLUMN) or [0.0], active.shape[1])
+        self.cell = _black_cell(tags, page.samplesperpixel)
+        self.by_row = np.resize(tags.numbers(dng_tags.BLACK_BY_ROW) or [0.0], active.shape[0])
+        self.by_column = np.resize(tags.numbers(dng_tags.BLACK_BY_COLUMN) or [0.0], active.shape[1])
         period = layout.period
         repeats = all(np.array_equal(self.cell, np.roll(self.cell, period, axis)) for axis in (0, 1))
-        self.uneven = bool(np.ptp(self.by_row) or np.ptp(self.by_column) or not repeats)
+        self.uneven = bool(np.ptp(self.by_row) or np.ptp(self.by_column) or not repeats)  # within a plane
         first_cell = tiled(self.cell, shifted(Box(0, 0, period, period), self.corner))
         self.stated_black = tuple((first_cell.ravel() + self.by_row.mean() + self.by_column.mean()).tolist())
 
-        full = 1 if is_float else 65535 if self.table.size else 2**page.bitspersample - 1
-        self.stated_white = tuple(np.resize(tags.numbers(dng.WHITE)[:samples] or [full], layout.planes) * 1.0)
+        whites = tags.numbers(dng_tags.WHITE)[: page.samplesperpixel] or [_usual_white(page, self.table.size > 0)]
+        self.stated_white = tuple(np.resize(whites, layout.planes).astype(float).tolist())
         if min(np.subtract(self.stated_white, self.stated_black)) <= 0:
             raise damaged(source, "its white level is not above its black level")
 
         self.curved = opcodes.has_curves(self.curves)
         self.black = (0.0,) * layout.planes if self.curved else self.stated_black
-        self.white = (_CURVED_WHITE,) * layout.planes if self.curved else tuple(map(float, self.stated_white))
+        self.white = (_CURVED_WHITE,) * layout.planes if self.curved else self.stated_white
         small = page.dtype.kind == "u" and page.dtype.itemsize <= 2
         self.dtype = np.dtype(np.uint16 if small and not self.curved and not self.uneven else np.float32)
 
@@ -69,3 +63,19 @@ class Levels:
             opcodes.apply_curves(self.curves, planes, place)
             values *= _CURVED_WHITE
         return values
+
+
+def _black_cell(tags: Directory, samples: int) -> np.ndarray:
+    """The repeating black levels, as (y, x, sample)."""
+    repeat = (*(tags.integers(dng_tags.BLACK_REPEAT) or [1, 1]), samples)
+    blacks = tags.numbers(dng_tags.BLACK) or [0.0]
+    if len(blacks) == 4 and repeat == (1, 1, 1):  # some writers leave the repeat tag out
+        repeat = (2, 2, 1)
+    return np.reshape(blacks, repeat) if len(blacks) > samples else np.resize(blacks, (1, 1, samples))
+
+
+def _usual_white(page: Any, linearised: bool) -> float:
+    """The white level of a file that states none."""
+    if page.dtype.kind == "f":
+        return 1
+    return 2 ** (16 if linearised else page.bitspersample) - 1

@@ -28,21 +28,26 @@ _PIXELS_PER_BYTE = 20_000  # beyond what any EXR compression reaches on an empty
 @contextmanager
 def open_stored(source: str) -> Iterator[list[Stored]]:
     with ExitStack() as stack:
-        path = source
+        path = Path(source)
         with open_source(source) as file, reading(source):
             size = size_of(file)
-            if is_url(source):  # OpenImageIO reads only local files
-                path = str(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tilehdr-")), "layer.exr"))
-                with Path(path).open("wb") as copy:
+            if _needs_copy(source):
+                path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="tilehdr-")), "layer.exr")
+                with path.open("wb") as copy:
                     shutil.copyfileobj(file, copy)
         OpenImageIO.attribute("limits:imagesize_MB", 0)  # its limit guards whole-image reads
-        image = OpenImageIO.ImageInput.open(path)
+        image = OpenImageIO.ImageInput.open(str(path))
         if image is None:
             raise damaged(source, OpenImageIO.geterror().strip()[-200:] or "its header cannot be read")
         stack.callback(image.close)
         with reading(source):
             stored = _stored(source, image, size)
         yield [stored]
+
+
+def _needs_copy(source: str) -> bool:
+    """OpenImageIO reads only local files, whose names are valid Unicode."""
+    return is_url(source) or not source.isprintable()
 
 
 def _stored(source: str, image: Any, size: int) -> Stored:
@@ -68,7 +73,7 @@ def _stored(source: str, image: Any, size: int) -> Stored:
         f_number=spec.get_float_attribute("FNumber") or None,
         camera=camera_of_chromaticities(chromaticities) if chromaticities else Camera(),
         dtype="float32",
-        banded=windowed and (not spec.tile_width or is_url(source)),
+        banded=windowed and (not spec.tile_width or _needs_copy(source)),
     )
     lock = threading.Lock()
 

@@ -6,6 +6,7 @@ import io
 import re
 import unicodedata
 from dataclasses import dataclass
+from itertools import product
 from pathlib import PureWindowsPath
 
 from tilehdr.errors import InputError
@@ -46,7 +47,8 @@ def is_frame_list(source: str) -> bool:
     with sources.open_source(source) as file, sources.reading(source):
         start = file.read(512)
     text = start.decode(guess_encoding(start), errors="replace")
-    if re.search(r"[\0-\x08\x0e-\x19]", text.rstrip("\0")):
+    is_binary = re.search(r"[\0-\x08\x0e-\x19]", text.rstrip("\0"))
+    if is_binary or text.lstrip("\ufeff \n").startswith("<"):  # an XMP sidecar speaks of files too
         return False
     return source.lower().endswith((".csv", ".tsv")) or re.search("file|path", text, re.IGNORECASE) is not None
 
@@ -86,15 +88,9 @@ def _table(source: str, text: str) -> tuple[list[str], list[tuple[int, list[str]
     """The header and the numbered rows below it. The delimiter is the one that shows the most known columns."""
     lines = text.split("\n")
     try:
-        known, skipped, delimiter = max(
-            (
-                (_known_columns(line, delimiter), number, delimiter)
-                for number, line in enumerate(lines[:_HEADER_WITHIN])
-                for delimiter in ",;\t|"
-            ),
-            key=lambda candidate: candidate[0],
-        )
-        if not known:
+        candidates = product(range(min(len(lines), _HEADER_WITHIN)), ",;\t|")
+        skipped, delimiter = max(candidates, key=lambda place: _likeness_to_header(lines[place[0]], place[1]))
+        if not _likeness_to_header(lines[skipped], delimiter):
             raise InputError(f"{source}: no column is headed 'file'. Start the list with the line: file,exposure")
         reader = csv.reader(io.StringIO("\n".join(lines[skipped:])), delimiter=delimiter, skipinitialspace=True)
         rows = [(skipped + reader.line_num, [cell.strip(" \t\xa0\u200b") for cell in row]) for row in reader]
@@ -108,7 +104,8 @@ def _is_comment(row: list[str]) -> bool:
     return row[0].startswith("#") and (row[0].startswith("# ") or not any(row[1:]))
 
 
-def _known_columns(line: str, delimiter: str) -> int:
+def _likeness_to_header(line: str, delimiter: str) -> int:
+    """Higher the more known columns a line names, and 0 without the column of files."""
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     columns = {_heading(cell.strip())[0] for cell in cells} - {None}
     # A title such as "Files" has one cell; with a misspelt second column the real header still beats it.

@@ -3,9 +3,8 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from importlib import import_module
 from os import PathLike
 from typing import Any
 
@@ -13,20 +12,20 @@ import numpy as np
 
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
-from tilehdr.formats.quantities import Values
+from tilehdr.formats.quantities import Values, parse_gamma
 from tilehdr.formats.sources import is_url, match_wildcards
-from tilehdr.readers import dng as dng_reader
-from tilehdr.readers import layers, reconcile
+from tilehdr.readers import dng, layers, reconcile
 from tilehdr.readers.frame_list import Entry, is_frame_list, read_frame_list
 from tilehdr.readers.isolation import isolated, stop_helpers_soon
-from tilehdr.readers.recognise import recognise
-from tilehdr.readers.stored import Stored
+from tilehdr.readers.recognise import open_images, open_stored
+from tilehdr.readers.stored import Stored, linear_windows
 from tilehdr.sensor.frame import Frame, Warn
 
 Input = str | PathLike[str] | Entry
 
 # A decoder that takes longer has hung. Both allow for a slow network.
-HEADER_SECONDS, _SECONDS_A_MEGAPIXEL = 120, 5
+HEADER_SECONDS = 120
+_SECONDS_A_MEGAPIXEL = 5
 
 
 def expand(inputs: Input | Iterable[Input], *, warn: Warn) -> list[Entry]:
@@ -56,11 +55,12 @@ def describe(
 ) -> list[Frame]:
     """The frames of one bracket, in the user's order, checked against each other.
 
-    The arguments go before a CSV's columns, and those before the files' tags. Camera files are read only as far as
+    The arguments overrule a CSV's columns, and those the files' tags. Camera files are read only as far as
     their headers. With `isolate`, a decoder that crashes or hangs, now or in `decode`, gives an InputError.
     """
     stated = reconcile.stated_for_all(pattern, black, white)
-    files = expand(inputs, warn=warn)
+    curve = None if gamma is None else parse_gamma(gamma)
+    files = [reconcile.overruled(entry, stated) for entry in expand(inputs, warn=warn)]
     limits.check_frame_count(len(files), files[-1].source)
     for source, count in Counter(entry.source for entry in files).items():
         if count > 1:
@@ -69,9 +69,9 @@ def describe(
         for entry in files:  # One by one first, so that a crash names its file.
             isolated(entry.source, HEADER_SECONDS, headers, entry.source)
         seconds = HEADER_SECONDS * len(files)
-        frames, warnings = isolated(files[0].source, seconds, _describe, files, stated, exposures, gamma)
+        frames, warnings = isolated(files[0].source, seconds, _describe, files, exposures, curve)
     else:
-        frames, warnings = _describe(files, stated, exposures, gamma)
+        frames, warnings = _describe(files, exposures, curve)
     for message in warnings:
         warn(message)
     return [replace(frame, isolated=isolate) for frame in frames]
@@ -79,49 +79,36 @@ def describe(
 
 def headers(source: str) -> list[Frame]:
     """The frames of one file as it states them. Reads no pixels."""
-    if isinstance(kind := recognise(source), list):
-        return kind
-    with _open_stored(kind, source) as images:
-        return [image.frame for image in images]
+    with open_images(source) as images:
+        return [image.frame if isinstance(image, Stored) else image for image in images]
 
 
-def _describe(
-    files: list[Entry], stated: Entry, exposures: Values | None, gamma: str | float | None
-) -> tuple[list[Frame], list[str]]:
+def _describe(files: list[Entry], exposures: Values | None, gamma: str | None) -> tuple[list[Frame], list[str]]:
     """The frames and the warnings, which a helper process cannot pass on in any other way."""
     warnings: list[str] = []
-    warn = warnings.append
     with ExitStack() as opened:
         found: list[Frame | Stored] = []
         entries: list[Entry] = []
         for entry in files:
-            kind = recognise(entry.source)
-            images = opened.enter_context(_open_stored(kind, entry.source)) if isinstance(kind, str) else kind
+            images = opened.enter_context(open_images(entry.source))
             if entry.exposure and len(images) > 1:
                 raise InputError(f"{entry.source}: holds {len(images)} frames. Give their exposures with --exposures.")
             found += images
-            entries += [_overridden(entry, stated)] * len(images)
+            entries += [entry] * len(images)
             limits.check_frame_count(len(found), entry.source)
         entries = reconcile.with_exposures(entries, exposures)
-        plain = [(image, entry) for image, entry in zip(found, entries, strict=True) if isinstance(image, Stored)]
-        made = iter(layers.describe([image for image, _ in plain], [entry for _, entry in plain], gamma, warn))
-        frames = [next(made) if isinstance(image, Stored) else image for image in found]
-    return reconcile.settle(frames, entries, warn), warnings
+        frames = _as_frames(found, entries, gamma, warnings.append)
+    return reconcile.settle(frames, entries, warnings.append), warnings
 
 
-def _overridden(entry: Entry, stated: Entry) -> Entry:
-    return replace(
-        entry,
-        pattern=stated.pattern or entry.pattern,
-        black=stated.black or entry.black,
-        white=stated.white or entry.white,
-    )
-
-
-def _open_stored(reader: str, source: str) -> AbstractContextManager[list[Stored]]:
-    # Imported on use: OpenImageIO and zarr are slow to load.
-    module = {"TIFF": "tiff", "EXR": "exr", "zarr": "zarr_frames"}[reader]
-    return import_module(f"tilehdr.readers.{module}").open_stored(source)
+def _as_frames(found: list[Frame | Stored], entries: list[Entry], gamma: str | None, warn: Warn) -> list[Frame]:
+    """Make frames of the plain images. That takes all of them together, and leaves a camera's frames as they are."""
+    plain = [image for image in found if isinstance(image, Stored)]
+    their_entries = [entry for image, entry in zip(found, entries, strict=True) if isinstance(image, Stored)]
+    if gamma and not plain:
+        warn("--gamma is not used, since camera files are linear.")
+    made = iter(layers.describe(plain, their_entries, gamma, warn))
+    return [next(made) if isinstance(image, Stored) else image for image in found]
 
 
 @contextmanager
@@ -130,11 +117,11 @@ def open_windows(frame: Frame) -> Iterator[Any]:
     if frame.reader == "LibRaw":
         yield decode(frame)[0]
     elif frame.reader == "DNG":
-        with dng_reader.open_image(frame) as image:
+        with dng.open_image(frame) as image:
             yield image
     else:
-        with _open_stored(frame.reader, frame.source) as images:
-            yield layers.windows(frame, images[frame.page])
+        with open_stored(frame.reader, frame.source) as images:
+            yield linear_windows(frame, images[frame.page])
 
 
 def decode(frame: Frame) -> tuple[np.ndarray, Frame]:

@@ -50,6 +50,7 @@ def isolated(source: str, seconds: float, function: Callable[..., T], *arguments
 
 
 def _take() -> "subprocess.Popen[bytes]":
+    """An idle helper that still lives, or a new one. A list's pop needs no lock."""
     with suppress(IndexError):
         while (helper := _idle.pop()).poll() is not None:
             _stop(helper)

@@ -1,4 +1,7 @@
-"""The curve and the primaries of developed layers."""
+"""The curve and the primaries of developed layers.
+
+develop.colour has like matrices, but loads Numba, which the decoders' helper processes do without.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -10,7 +13,7 @@ from tilehdr.errors import InputError
 from tilehdr.formats.dng_tags import XYZ_TO_SRGB
 from tilehdr.sensor.frame import Camera
 
-CODES = 2**16  # a curve is a table over this many evenly spaced values
+_CODES = 2**16  # a curve is a table over this many evenly spaced values
 _D65 = np.array([0.95047, 1.0, 1.08883])
 _BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
 
@@ -29,8 +32,12 @@ def camera_of_chromaticities(xy: Sequence[float]) -> Camera:
     return _camera(xyz[:, :3] * np.linalg.solve(xyz[:, :3], xyz[:, 3] / xyz[1, 3]))
 
 
+def _is_grey(profile: bytes) -> bool:
+    return profile[16:20] == b"GRAY"
+
+
 def _to_xyz(profile: bytes, colours: np.ndarray) -> np.ndarray:
-    grey = profile[16:20] == b"GRAY"
+    grey = _is_grey(profile)
     values = np.ascontiguousarray(colours[None, :, 1] if grey else colours[None], np.float32)
     return imagecodecs.cms_transform(
         values,
@@ -45,12 +52,12 @@ def _to_xyz(profile: bytes, colours: np.ndarray) -> np.ndarray:
 
 def camera_of_profile(source: str, profile: bytes) -> Camera:
     """The primaries of an ICC profile, which must be a curve followed by a matrix."""
-    probes = np.array([*np.eye(3), *np.eye(3) / 2, (0.5, 0.5, 0.5)])
+    probes = np.array([*np.eye(3), *np.eye(3) / 2, (0.5, 0.5, 0.5)])  # each primary in full, each at half, and grey
     try:
         xyz = _to_xyz(profile, probes)
     except (RuntimeError, ValueError) as error:
         raise InputError(f"{source}: its colour profile cannot be read. Give the curve with --gamma.") from error
-    if profile[16:20] == b"GRAY":
+    if _is_grey(profile):
         return Camera()
     if not np.abs(xyz).max() < 10 or not np.allclose(xyz[3:6], xyz[:3] * xyz[6, 1], atol=0.01):
         raise InputError(
@@ -67,8 +74,8 @@ def encoding_of_profile(source: str, profile: bytes) -> str:
 
 @lru_cache(4)
 def curve(encoding: str, profile: bytes = b"") -> np.ndarray:
-    """Linear light from 0 to 1, for each of CODES values."""
-    coded = np.linspace(0, 1, CODES)
+    """Linear light from 0 to 1, for each of _CODES values."""
+    coded = np.linspace(0, 1, _CODES)
     if encoding == "profile":
         light = _to_xyz(profile, np.repeat(coded[:, None], 3, axis=1))[:, 1]
         light = light / light[-1]

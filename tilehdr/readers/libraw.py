@@ -2,8 +2,7 @@
 
 import io
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
@@ -17,40 +16,46 @@ from tilehdr.errors import InputError
 from tilehdr.formats import exif, limits
 from tilehdr.formats.dng_tags import XYZ_TO_SRGB
 from tilehdr.formats.ifd import Directory
-from tilehdr.formats.sources import damaged, is_url, open_source, reading, size_of
-from tilehdr.readers.libraw_header import Header, read_header
+from tilehdr.formats.sources import damaged, open_source, reading, size_of
+from tilehdr.formats.windows import shifted
+from tilehdr.readers.libraw_header import Header, open_raw, read_header
 from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.layout import Layout
 
 _ORIENTATION_OF_FLIP = (1, 2, 4, 3, 5, 8, 6, 7)
 _EXIF_WITHIN = 2**19  # bytes from the start of a file that is not itself a TIFF
 _PIXELS_PER_BYTE = 64  # no camera's compression comes near this
-
-
-@contextmanager
-def _opened(source: str, page: int = 0) -> Iterator[Any]:
-    with open_source(source) as file, reading(source), rawpy.RawPy() as raw:
-        raw.set_unpack_params(shot_select=page)
-        if is_url(source) or not source.isprintable():  # rawpy takes only names that are valid Unicode
-            raw.open_buffer(file)
-        else:
-            raw.open_file(source)
-        yield raw
+_OVERHANG = 16  # pixels; a visible area that reaches further beyond the stored one has been turned by 45°
 
 
 def describe(source: str) -> list[Frame]:
     """The frames of a file, without their levels; none if LibRaw does not know it."""
-    with reading(source):
-        header = read_header(source)
-    if header is None:
-        return []
-    with _opened(source) as raw:
+    with reading(source), ExitStack() as stack:
+        try:
+            raw = stack.enter_context(open_raw(source))
+        except rawpy.LibRawError:
+            return []
         sizes = raw.sizes
-    limits.check_size(source, (sizes.raw_height, sizes.raw_width), limits.MAX_RAW_PIXELS)
+        _check_size(source, sizes)
+        header = read_header(source, raw)
     limits.check_frame_count(header.frames, source)
+    frame = _with_exif(_frame(source, sizes, header))
+    if frame.taken:
+        taken = f"{datetime.fromtimestamp(frame.taken, UTC):%Y:%m:%d %H:%M:%S}"
+        frame.camera.tags.setdefault("DateTimeOriginal", taken)
+    # The second image of Canon's Dual Pixel RAW is no other exposure: it is one half of each pixel of the first.
+    dual_pixel = header.frames == 2 and frame.camera.make.startswith("Canon")
+    return [replace(frame, page=page) for page in range(1 if dual_pixel else header.frames)]
+
+
+def _check_size(source: str, sizes: Any) -> None:
+    limits.check_size(source, (sizes.raw_height, sizes.raw_width), limits.MAX_RAW_PIXELS)
     with open_source(source) as file:
         if sizes.raw_height * sizes.raw_width > _PIXELS_PER_BYTE * size_of(file):
             raise damaged(source, f"it is too short for {sizes.width}×{sizes.height} pixels")
+
+
+def _frame(source: str, sizes: Any, header: Header) -> Frame:
     picture = _picture(source, sizes)
     layout = _layout(source, header, picture.top - sizes.top_margin, picture.left - sizes.left_margin)
     camera = Camera(
@@ -60,7 +65,7 @@ def describe(source: str) -> list[Frame]:
         orientation=_ORIENTATION_OF_FLIP[sizes.flip % 8],
         pixel_aspect=sizes.pixel_aspect,
     )
-    frame = Frame(
+    return Frame(
         source,
         picture.shape,
         layout,
@@ -69,27 +74,26 @@ def describe(source: str) -> list[Frame]:
         seconds=_stated(header.seconds),
         iso=_stated(header.iso),
         f_number=_stated(header.f_number),
+        taken=_on_camera_clock(header.timestamp),
         camera=camera,
         origin=(picture.top, picture.left),
     )
-    if 0 < header.timestamp < 2**33:  # LibRaw read the camera's clock as local time
-        frame = replace(frame, taken=datetime.fromtimestamp(header.timestamp).replace(tzinfo=UTC).timestamp())
-    frame = _with_exif(frame)
-    if frame.taken:
-        frame.camera.tags.setdefault(
-            "DateTimeOriginal", f"{datetime.fromtimestamp(frame.taken, UTC):%Y:%m:%d %H:%M:%S}"
-        )
-    return [replace(frame, page=page) for page in range(header.frames)]
+
+
+def _on_camera_clock(timestamp: int) -> float | None:
+    """LibRaw takes the camera's clock for this machine's local time, and frames take it for UTC."""
+    return datetime.fromtimestamp(timestamp).replace(tzinfo=UTC).timestamp() if 0 < timestamp < 2**33 else None
 
 
 def _stated(value: float) -> float | None:
+    """A setting without the noise of float32. LibRaw gives 0 for one that it does not know."""
     return float(f"{value:.6g}") if 1e-9 <= value <= 1e9 else None
 
 
 def _picture(source: str, sizes: Any) -> Box:
     """LibRaw's visible area; or, where it knows of no margins, what the camera calls the picture."""
     visible = Box(sizes.top_margin, sizes.left_margin, sizes.top_margin + sizes.height, sizes.left_margin + sizes.width)
-    if visible.bottom > sizes.raw_height + 16 or visible.right > sizes.raw_width + 16:
+    if visible.bottom > sizes.raw_height + _OVERHANG or visible.right > sizes.raw_width + _OVERHANG:
         raise InputError(
             f"{source}: this sensor's pixels lie on a diagonal grid, which is not supported. "
             "Convert the file to a linear (demosaiced) DNG."
@@ -99,7 +103,8 @@ def _picture(source: str, sizes: Any) -> Box:
         return visible
     top, left = sizes.crop_top_margin, sizes.crop_left_margin
     crop = Box(top, left, top + sizes.crop_height, left + sizes.crop_width).intersect(visible)
-    return crop if all(2 * part > whole for part, whole in zip(crop.shape, visible.shape, strict=True)) else visible
+    is_most = all(2 * part > whole for part, whole in zip(crop.shape, visible.shape, strict=True))
+    return crop if is_most else visible
 
 
 def _layout(source: str, header: Header, top: int, left: int) -> Layout:
@@ -139,31 +144,39 @@ def _embedded(data: bytes, mark: bytes, skip: int = 0) -> Directory | None:
 
 def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
     """The sensor values, and the frame with its levels and colour."""
-    layout, camera = frame.layout, frame.camera
-    (top, left), (height, width) = frame.origin, frame.shape
-    with _opened(frame.source, frame.page) as raw:
-        stored = raw.raw_image[top : top + height, left : left + width]
-        image = np.array(stored[..., :3] if layout.planes == 3 else stored.reshape(*stored.shape[:2], -1)[..., 0])
+    layout = frame.layout
+    with reading(frame.source), open_raw(frame.source, frame.page) as raw:
+        stored = np.atleast_3d(raw.raw_image[shifted(Box.of(frame.shape), frame.origin).slices])
+        image = np.array(stored[..., :3] if layout.planes == 3 else stored[..., 0])  # a copy, which outlives `raw`
         if image.shape != layout.image_shape(frame.shape):
             raise damaged(frame.source, "its pixels do not have the size that its header states")
-        indices = list(range(layout.planes))
-        if layout.is_mosaic:
-            cell = range(layout.period)
-            indices = [raw.raw_color(top + y, left + x) for y in cell for x in cell]
-        count = len(camera.channels)
-        matrix = _matrix(raw, count)
-        balances = raw.camera_whitebalance[:count], raw.daylight_whitebalance[:count]
-        balance: list[float] = next((gains for gains in balances if min(gains) > 0), [])
-        tags = {"FocalLength": _stated(raw.other.focal_length), "Artist": raw.other.artist, "LensModel": raw.lens.model}
-        camera = replace(
-            camera,
-            xyz_to_camera=None if matrix is None else tuple(map(tuple, matrix.tolist())),
-            neutral=tuple(min(balance) / gain for gain in balance) or None,
-            tags={name: value for name, value in tags.items() if value} | camera.tags,
-        )
-        black = frame.black or tuple(float(raw.black_level_per_channel[index]) for index in indices)
+        black = frame.black or _black_levels(raw, frame)
         white = frame.white or (float(raw.white_level),) * layout.planes
-    return image, replace(frame, black=black, white=white, camera=camera)
+        return image, replace(frame, black=black, white=white, camera=_with_colour(frame.camera, raw))
+
+
+def _black_levels(raw: Any, frame: Frame) -> tuple[float, ...]:
+    """For each plane. LibRaw lists them by colour index, not by site."""
+    indices = list(range(frame.layout.planes))
+    if frame.layout.is_mosaic:
+        (top, left), cell = frame.origin, range(frame.layout.period)
+        indices = [raw.raw_color(top + y, left + x) for y in cell for x in cell]
+    return tuple(float(raw.black_level_per_channel[index]) for index in indices)
+
+
+def _with_colour(camera: Camera, raw: Any) -> Camera:
+    """Add what rawpy tells only of a decoded file: the matrix, the white balance, and the lens."""
+    count = len(camera.channels)
+    matrix = _matrix(raw, count)
+    balances = raw.camera_whitebalance[:count], raw.daylight_whitebalance[:count]
+    balance: list[float] = next((gains for gains in balances if min(gains) > 0), [])
+    tags = {"FocalLength": _stated(raw.other.focal_length), "Artist": raw.other.artist, "LensModel": raw.lens.model}
+    return replace(
+        camera,
+        xyz_to_camera=None if matrix is None else tuple(map(tuple, matrix.tolist())),
+        neutral=tuple(min(balance) / gain for gain in balance) or None,
+        tags={name: value for name, value in tags.items() if value} | camera.tags,
+    )
 
 
 def _matrix(raw: Any, count: int) -> np.ndarray | None:

@@ -1,8 +1,8 @@
 """What LibRaw knows from a file's header alone.
 
 rawpy decodes the whole image before it tells the pattern or the exposure, and never tells the camera's name or the
-number of frames. These come from the C interface of the LibRaw that rawpy has loaded. Where a build of
-rawpy hides that interface, rawpy itself is asked, and the camera's name is left to EXIF.
+number of frames. These come from the C interface of the LibRaw that rawpy has loaded. Where that interface is hidden,
+or its structures may differ from those below, rawpy is asked instead, and the camera's name is left to EXIF.
 """
 
 import ctypes
@@ -16,9 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import rawpy
 
+from tilehdr.formats.limits import MAX_FRAMES
 from tilehdr.formats.sources import is_url, open_source
 
-_SURVEYED = 48  # a multiple of the side of every pattern
+# The releases of LibRaw whose structures start as below. Compare libraw_types.h before adding one.
+_KNOWN_RELEASES = ((0, 21), (0, 22))
+_SURVEYED = range(48)  # rows and columns; a multiple of the side of every pattern
 
 
 class Header(NamedTuple):
@@ -46,7 +49,7 @@ class _Identity(ctypes.Structure):
 
 
 class _Shot(ctypes.Structure):
-    """The start of libraw_imgother_t."""
+    """The start of libraw_imgother_t, where time_t has 64 bits."""
 
     _fields_ = (
         *((name, ctypes.c_float) for name in ("iso", "seconds", "f_number", "focal_length")),
@@ -54,15 +57,74 @@ class _Shot(ctypes.Structure):
     )
 
 
+@contextmanager
+def open_raw(source: str, page: int = 0) -> Iterator[Any]:
+    """rawpy's view of one frame of a file, not yet decoded."""
+    with open_source(source) as file, rawpy.RawPy() as raw:
+        raw.set_unpack_params(shot_select=page)
+        if is_url(source) or not source.isprintable():  # rawpy takes only names that are valid Unicode
+            raw.open_buffer(file)
+        else:
+            raw.open_file(source)
+        yield raw
+
+
+def read_header(source: str, raw: Any) -> Header:
+    """The header of a file that `open_raw` has opened as `raw`."""
+    library = _library()
+    return (library and _from_libraw(library, source, raw)) or _from_rawpy(source, raw)
+
+
 @cache
 def _library() -> Any:
+    """LibRaw's C interface, or None where it cannot be trusted or reached."""
+    if rawpy.libraw_version[:2] not in _KNOWN_RELEASES or ctypes.sizeof(ctypes.c_void_p) != 8:
+        return None
     # Windows finds a symbol only in the library named; elsewhere the libraries that it links are searched too.
     path = next(Path(rawpy.__file__).parent.glob("raw_r*.dll"), rawpy._rawpy.__file__)
-    library = ctypes.CDLL(str(path))
-    library.libraw_init.restype = ctypes.c_void_p
-    library.libraw_get_iparams.restype = ctypes.POINTER(_Identity)
-    library.libraw_get_imgother.restype = ctypes.POINTER(_Shot)
+    try:
+        library = ctypes.CDLL(str(path))
+        library.libraw_init.restype = ctypes.c_void_p
+        library.libraw_get_iparams.restype = ctypes.POINTER(_Identity)
+        library.libraw_get_imgother.restype = ctypes.POINTER(_Shot)
+    except (OSError, AttributeError):
+        return None
     return library
+
+
+def _from_libraw(library: Any, source: str, raw: Any) -> Header | None:
+    """None if what is read contradicts rawpy, as it would if the structures were laid out otherwise."""
+    with _handle(library, source) as handle:
+        identity = library.libraw_get_iparams(handle).contents
+        if (identity.colours, identity.letters) != (raw.num_colors, raw.color_desc):
+            return None
+        shot = library.libraw_get_imgother(handle).contents
+        sites = [[library.libraw_COLOR(handle, y, x) for x in _SURVEYED] for y in _SURVEYED]
+        return Header(
+            identity.make.decode(errors="replace"),
+            identity.model.decode(errors="replace"),
+            identity.frames,
+            _colours(raw),
+            np.array(sites) if identity.filters else None,
+            shot.seconds,
+            shot.iso,
+            shot.f_number,
+            shot.timestamp,
+        )
+
+
+@contextmanager
+def _handle(library: Any, source: str) -> Iterator[ctypes.c_void_p]:
+    """A libraw_data_t for a file that LibRaw is known to open."""
+    with _contents(source) as contents:
+        address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(contents)))
+        handle = ctypes.c_void_p(library.libraw_init(0))
+        try:
+            if code := library.libraw_open_buffer(handle, address, ctypes.c_size_t(len(contents))):
+                raise ValueError(f"LibRaw's error {code}")
+            yield handle
+        finally:
+            library.libraw_close(handle)
 
 
 @contextmanager
@@ -76,53 +138,27 @@ def _contents(source: str) -> Iterator[Any]:
                 yield mapped
 
 
-def read_header(source: str) -> Header | None:
-    """None if LibRaw does not know the file."""
+def _from_rawpy(source: str, raw: Any) -> Header:
+    """The same by decoding the image."""
+    sites, shot = None, raw.other
+    if raw.raw_type == rawpy.RawType.Flat and raw.num_colors > 1:
+        top, left = raw.sizes.top_margin, raw.sizes.left_margin
+        sites = np.array([[raw.raw_color(top + y, left + x) for x in _SURVEYED] for y in _SURVEYED])
+    frames = 1
+    while frames <= MAX_FRAMES and _has_frame(source, frames):
+        frames += 1
+    taken = int(shot.timestamp.timestamp())
+    return Header("", "", frames, _colours(raw), sites, shot.shutter_speed, shot.iso_speed, shot.aperture, taken)
+
+
+def _has_frame(source: str, page: int) -> bool:
     try:
-        library = _library()
-    except (OSError, AttributeError):
-        return _from_rawpy(source)
-    with _contents(source) as contents:
-        address = ctypes.c_void_p(ctypes.addressof(ctypes.c_char.from_buffer(contents)))
-        handle = ctypes.c_void_p(library.libraw_init(0))
-        try:
-            if library.libraw_open_buffer(handle, address, ctypes.c_size_t(len(contents))):
-                return None
-            identity, shot = library.libraw_get_iparams(handle).contents, library.libraw_get_imgother(handle).contents
-            sites = None
-            if identity.filters:
-                span = range(_SURVEYED)
-                sites = np.array([[library.libraw_COLOR(handle, y, x) for x in span] for y in span])
-            return Header(
-                identity.make.decode(errors="replace"),
-                identity.model.decode(errors="replace"),
-                identity.frames,
-                _colours(identity.letters, identity.colours),
-                sites,
-                shot.seconds,
-                shot.iso,
-                shot.f_number,
-                shot.timestamp,
-            )
-        finally:
-            library.libraw_close(handle)
+        with open_raw(source, page) as raw:
+            raw.unpack()
+    except (rawpy.LibRawRequestForNonexistentImageError, rawpy.LibRawFileUnsupportedError):
+        return False
+    return True
 
 
-def _from_rawpy(source: str) -> Header | None:
-    """The same by decoding the image. Only a file's first frame is found."""
-    with open_source(source) as file, rawpy.RawPy() as raw:
-        try:
-            raw.open_buffer(file)
-        except rawpy.LibRawError:
-            return None
-        sites, sizes, shot = None, raw.sizes, raw.other
-        if raw.raw_type == rawpy.RawType.Flat and raw.num_colors > 1:
-            span = range(_SURVEYED)
-            sites = np.array([[raw.raw_color(sizes.top_margin + y, sizes.left_margin + x) for x in span] for y in span])
-        taken = int(shot.timestamp.timestamp()) if shot.timestamp else 0
-        colours = _colours(raw.color_desc, raw.num_colors)
-        return Header("", "", 1, colours, sites, shot.shutter_speed, shot.iso_speed, shot.aperture, taken)
-
-
-def _colours(letters: bytes, count: int) -> str:
-    return "Y" if count == 1 else letters.decode().replace("E", "C")  # DNG calls emerald cyan
+def _colours(raw: Any) -> str:
+    return "Y" if raw.num_colors == 1 else raw.color_desc.decode().replace("E", "C")  # DNG calls emerald cyan

@@ -1,13 +1,15 @@
-"""Tell what a file is from its content."""
+"""Tell what a file is from its content, and open it with its reader."""
 
 import re
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 from tilehdr.errors import InputError
 from tilehdr.formats.sources import is_zarr, open_source, reading
-from tilehdr.readers import dng as dng_reader
-from tilehdr.readers import tiff as tiff_reader
+from tilehdr.readers import dng, tiff
+from tilehdr.readers.stored import Stored
 from tilehdr.readers.tiff_windows import open_tiff
-from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.frame import Frame, Reader
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _EXR = b"v/1\x01"
@@ -30,36 +32,55 @@ class NotAFrame(InputError):
     """The file is of a kind that holds no frame, rather than damaged."""
 
 
-def recognise(source: str) -> list[Frame] | str:
-    """The frames of a camera's file, or the reader of a plain image: "TIFF", "EXR" or "zarr"."""
+def open_images(source: str) -> AbstractContextManager[Sequence[Frame | Stored]]:
+    """What a file holds: a camera's frames, or plain images that `layers.describe` has yet to make frames of."""
     if is_zarr(source):
-        return "zarr"
-    with open_source(source) as file, reading(source):
-        start = file.read(64)
-    if not start:
-        raise NotAFrame(f"{source}: the file is empty. Copy it again.")
+        return open_stored("zarr", source)
+    start = _first_bytes(source)
     if start.startswith(_EXR):
-        return "EXR"
-    for mark, kind in _OTHER_FORMATS.items():
-        if re.match(mark, start, re.DOTALL):
-            raise NotAFrame(f"{source}: {kind}, not a RAW file. Give the camera's RAW files, or TIFF or EXR layers.")
-    plain = False
-    if start.startswith(_TIFF) and start[8:10] != b"CR":
-        with open_tiff(source) as tiff, reading(source):
-            if dng_reader.is_dng(tiff):
-                return dng_reader.describe(source, tiff)
-            if not tiff_reader.may_be_raw(tiff):
-                return "TIFF"
-            plain = not tiff_reader.holds_only_preview(tiff)
+        return open_stored("EXR", source)
+    readable_as_tiff = False
+    if start.startswith(_TIFF) and start[8:10] != b"CR":  # Canon's mark
+        with open_tiff(source) as file, reading(source):
+            if dng.is_dng(file):
+                return nullcontext(dng.describe(source, file))
+            if not tiff.may_be_raw(file):
+                return open_stored("TIFF", source)
+            readable_as_tiff = not tiff.holds_only_preview(file)
     from tilehdr.readers import libraw
 
     if frames := libraw.describe(source):
-        return frames
-    if plain:
-        return "TIFF"
+        return nullcontext(frames)
+    if readable_as_tiff:
+        return open_stored("TIFF", source)
     if re.match(_RAW_MARKS, start, re.DOTALL):
         raise InputError(
             f"{source}: a RAW file that is incomplete, or from a camera that LibRaw does not know. "
             "Copy it again; if it is intact, upgrade rawpy or convert it to DNG."
         )
     raise NotAFrame(f"{source}: not a RAW file, nor a TIFF or EXR. Give the camera's RAW files.")
+
+
+def open_stored(reader: Reader, source: str) -> AbstractContextManager[list[Stored]]:
+    """The plain images of a file whose kind is known. OpenImageIO and zarr are slow to load, so they come late."""
+    if reader == "EXR":
+        from tilehdr.readers import exr
+
+        return exr.open_stored(source)
+    if reader == "zarr":
+        from tilehdr.readers import zarr_frames
+
+        return zarr_frames.open_stored(source)
+    return tiff.open_stored(source)
+
+
+def _first_bytes(source: str) -> bytes:
+    """The start of a file, unless it shows that the file holds no frame."""
+    with open_source(source) as file, reading(source):
+        start = file.read(64)
+    if not start:
+        raise NotAFrame(f"{source}: the file is empty. Copy it again.")
+    for mark, kind in _OTHER_FORMATS.items():
+        if re.match(mark, start, re.DOTALL):
+            raise NotAFrame(f"{source}: {kind}, not a RAW file. Give the camera's RAW files, or TIFF or EXR layers.")
+    return start

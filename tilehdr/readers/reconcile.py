@@ -1,14 +1,15 @@
 """Reconcile what the files state with what the user says, and the frames with each other."""
 
-from collections import Counter
 from dataclasses import replace
+from statistics import mode
 
 from tilehdr.errors import InputError
 from tilehdr.formats import quantities
-from tilehdr.formats.quantities import Values
+from tilehdr.formats.quantities import Exposure, Values
 from tilehdr.readers.frame_list import Entry
-from tilehdr.sensor.frame import Frame, Warn
-from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.frame import Frame, Warn, stated_exposures
+from tilehdr.sensor.layout import UNKNOWN, Layout
+from tilehdr.words import counted
 
 
 def stated_for_all(pattern: str | None, black: Values | None, white: Values | None) -> Entry:
@@ -20,6 +21,16 @@ def stated_for_all(pattern: str | None, black: Values | None, white: Values | No
     )
 
 
+def overruled(entry: Entry, stated: Entry) -> Entry:
+    """Put what is stated for all frames above one entry's own."""
+    return replace(
+        entry,
+        pattern=stated.pattern or entry.pattern,
+        black=stated.black or entry.black,
+        white=stated.white or entry.white,
+    )
+
+
 def with_exposures(entries: list[Entry], exposures: Values | None) -> list[Entry]:
     """Give the exposures to the entries, of which there is one for each frame."""
     if exposures is None:
@@ -27,38 +38,52 @@ def with_exposures(entries: list[Entry], exposures: Values | None) -> list[Entry
     parsed = quantities.parse_exposures(exposures)
     if len(parsed) != len(entries):
         raise InputError(
-            f"--exposures lists {len(parsed)} for {len(entries)} frames. Give one for each frame, in the frames' "
-            "order, with semicolons between them if they have decimal commas."
+            f"--exposures lists {len(parsed)} for {counted(len(entries), 'frame')}. Give one for each frame, in the "
+            "frames' order, with semicolons between them if they have decimal commas."
         )
     return [replace(entry, exposure=exposure) for entry, exposure in zip(entries, parsed, strict=True)]
 
 
 def settle(frames: list[Frame], entries: list[Entry], warn: Warn) -> list[Frame]:
-    """The frames of one bracket, each with its entry applied."""
-    frames = [apply_entry(frame, entry) for frame, entry in zip(frames, entries, strict=True)]
+    """The frames of one bracket, with the user's word put above the files'."""
+    _refuse_stray_results(frames)
+    frames = [_with_levels(_with_pattern(frame, entry), entry) for frame, entry in zip(frames, entries, strict=True)]
     _check_alike(frames, warn)
-    frames = _apply_stops(frames, entries)
+    frames = with_settings(frames, entries)
     # A camera that points straight up or down cannot tell how it is held; the pixels do not turn.
-    orientation = Counter(frame.camera.orientation for frame in frames).most_common(1)[0][0]
+    orientation = mode(frame.camera.orientation for frame in frames)
     return [replace(frame, camera=replace(frame.camera, orientation=orientation)) for frame in frames]
 
 
-def apply_entry(frame: Frame, entry: Entry) -> Frame:
-    """Put the user's word above the file's."""
-    if entry.pattern and entry.pattern != frame.layout.colours:
-        if frame.layout.planes != len(entry.pattern) or set(entry.pattern) != set(frame.layout.colours):
-            raise InputError(
-                f"{frame.source}: holds {_kind(frame.layout)}, not {_kind(Layout(entry.pattern))}. Leave --pattern out."
-            )
-        frame = replace(frame, layout=Layout(entry.pattern))
-    frame = replace(
-        frame,
-        black=_for_planes(frame, entry.black, "black") or frame.black,
-        white=_for_planes(frame, entry.white, "white") or frame.white,
-        seconds=entry.exposure.value if entry.exposure and not entry.exposure.in_stops else frame.seconds,
-        iso=entry.iso or frame.iso,
-        f_number=entry.f_number or frame.f_number,
-    )
+def _refuse_stray_results(frames: list[Frame]) -> None:
+    """A wildcard finds an earlier result beside its frames."""
+    results = [frame.source for frame in frames if frame.merged]
+    if 0 < len(results) < len(frames):
+        raise InputError(f"{results[0]}: is an earlier result of tilehdr, not a frame. Name only the frames.")
+
+
+def _with_pattern(frame: Frame, entry: Entry) -> Frame:
+    own, given = frame.layout, Layout(entry.pattern or frame.layout.colours)
+    if UNKNOWN not in own.colours:
+        if own.planes != given.planes or set(own.colours) != set(given.colours):
+            raise InputError(f"{frame.source}: holds {_kind(own)}, not {_kind(given)}. Leave --pattern out.")
+        return replace(frame, layout=given)
+    if not given.is_mosaic or set(given.colours) != set(frame.camera.channels):
+        raise InputError(
+            f"{frame.source}: the colour filter pattern is missing or damaged. Give --pattern, such as RGGB, "
+            f"with the camera's colours {frame.camera.channels}."
+        )
+    is_even = len(set(frame.black)) == 1  # Then the size of the file's cell does not matter.
+    if own.planes != given.planes and not is_even:
+        raise InputError(f"{frame.source}: its cell has {own.planes} sites. Give --pattern as many letters.")
+    black = frame.black[:1] * given.planes if is_even else frame.black
+    return replace(frame, layout=given, black=black, white=frame.white[:1] * given.planes)
+
+
+def _with_levels(frame: Frame, entry: Entry) -> Frame:
+    black = _for_planes(frame, entry.black, "black") or frame.black
+    white = _for_planes(frame, entry.white, "white") or frame.white
+    frame = replace(frame, black=black, white=white)
     check_levels(frame)
     return frame
 
@@ -83,16 +108,14 @@ def _for_planes(frame: Frame, levels: tuple[float, ...], name: str) -> tuple[flo
 
 
 def _kind(layout: Layout) -> str:
-    return (
-        f"a mosaic of pattern {layout.colours}"
-        if layout.is_mosaic
-        else f"{'grey' if layout.planes == 1 else 'RGB'} pixels"
-    )
+    if layout.is_mosaic:
+        return f"a mosaic of pattern {layout.colours}"
+    return "grey pixels" if layout.planes == 1 else "RGB pixels"
 
 
 def _check_alike(frames: list[Frame], warn: Warn) -> None:
     """Name the frame that differs from most."""
-    usual = Counter((frame.shape, frame.layout) for frame in frames).most_common(1)[0][0]
+    usual = mode((frame.shape, frame.layout) for frame in frames)
     model = next(frame for frame in frames if (frame.shape, frame.layout) == usual)
     for frame in frames:
         if frame.shape != model.shape:
@@ -110,24 +133,30 @@ def _check_alike(frames: list[Frame], warn: Warn) -> None:
         warn(f"The frames come from different cameras ({', '.join(cameras)}). Check that they belong together.")
 
 
-def _apply_stops(frames: list[Frame], entries: list[Entry]) -> list[Frame]:
-    """Turn exposures in stops into times. Stops count ISO and aperture in, so the times make up for those."""
+def with_settings(frames: list[Frame], entries: list[Entry]) -> list[Frame]:
+    """The frames with the time, ISO and aperture that their entries give."""
+    frames = [
+        replace(frame, iso=entry.iso or frame.iso, f_number=entry.f_number or frame.f_number)
+        for frame, entry in zip(frames, entries, strict=True)
+    ]
     exposures = [entry.exposure for entry in entries]
-    if not any(exposure and exposure.in_stops for exposure in exposures):
-        return frames
+    if any(exposure and exposure.in_stops for exposure in exposures):
+        return _with_stops(frames, exposures)
+    return [
+        replace(frame, seconds=exposure.value) if exposure else frame
+        for frame, exposure in zip(frames, exposures, strict=True)
+    ]
+
+
+def _with_stops(frames: list[Frame], exposures: list[Exposure | None]) -> list[Frame]:
+    """Turn exposures in stops into times. Stops count ISO and aperture in, so the times make up for those."""
     stops = []
     for frame, exposure in zip(frames, exposures, strict=True):
         if not exposure or not exposure.in_stops:
             raise InputError(f"{frame.source}: has no exposure in stops, as others have. Give all of them in one way.")
         stops.append(exposure.value)
-    with_iso, with_aperture = all(frame.iso for frame in frames), all(frame.f_number for frame in frames)
-    speeds = [
-        (frame.iso if with_iso and frame.iso else 1) / (frame.f_number if with_aperture and frame.f_number else 1) ** 2
-        for frame in frames
-    ]
-    anchor = min(range(len(frames)), key=lambda index: abs(stops[index]))
-    level = (frames[anchor].seconds or 2 ** stops[anchor]) * speeds[anchor] / 2 ** stops[anchor]
-    return [
-        replace(frame, seconds=level * 2**stop / speed)
-        for frame, stop, speed in zip(frames, stops, speeds, strict=True)
-    ]
+    speeds = stated_exposures([replace(frame, seconds=None) for frame in frames]) or [1.0] * len(frames)
+    times = [2**stop / speed for stop, speed in zip(stops, speeds, strict=True)]
+    anchor = min(range(len(frames)), key=lambda index: abs(stops[index]))  # keeps its own time, if it has one
+    scale = (frames[anchor].seconds or 2 ** stops[anchor]) / times[anchor]
+    return [replace(frame, seconds=scale * time) for frame, time in zip(frames, times, strict=True)]

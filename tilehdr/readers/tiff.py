@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import tifffile
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from tilehdr.errors import InputError
-from tilehdr.formats import dng_tags as dng
-from tilehdr.formats import exif, limits
+from tilehdr.formats import dng_tags, exif, limits
 from tilehdr.formats.ifd import Directory
 from tilehdr.formats.sources import damaged, reading
 from tilehdr.readers.stored import Stored
@@ -16,25 +16,24 @@ from tilehdr.readers.tiff_windows import access, check_page, full_images, open_t
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
 
-_GREY, _RGB, _YCBCR, _OLD_JPEG, _JPEG = 1, 2, 6, 6, 7
+_GREY, _RGB = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB
+_USUAL_COMPRESSIONS = COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE
 _X_RESOLUTION, _Y_RESOLUTION, _X_POSITION, _Y_POSITION, _SUB_IFDS = 282, 283, 286, 287, 330
 _FULL_WIDTH, _FULL_HEIGHT, _ICC_PROFILE = 33300, 33301, 34675
-_PREMULTIPLIED_ALPHA = 1
 
 
 def may_be_raw(tiff: tifffile.TiffFile) -> bool:
     """Whether a camera may have written this. Most RAW formats are TIFF files that start with a preview."""
     first = tiff.pages.first
-    ordinary = (
-        first.photometric in (_GREY, _RGB) and first.bitspersample >= 16 and first.compression in (1, 5, 8, 32946)
-    )
-    return exif.MAKE in first.tags and not (ordinary and not first.subfiletype & 1 and _SUB_IFDS not in first.tags)
+    is_deep = first.photometric in (_GREY, _RGB) and first.bitspersample >= 16
+    is_export = is_deep and first.compression in _USUAL_COMPRESSIONS and not holds_only_preview(tiff)
+    return exif.MAKE in first.tags and not is_export
 
 
 def holds_only_preview(tiff: tifffile.TiffFile) -> bool:
     """Whether reading a camera's file as a plain TIFF would give its preview."""
     first = tiff.pages.first
-    return first.compression == _OLD_JPEG or bool(first.subfiletype & 1) or _SUB_IFDS in first.tags
+    return first.compression == COMPRESSION.OJPEG or bool(first.is_reduced) or _SUB_IFDS in first.tags
 
 
 @contextmanager
@@ -78,7 +77,7 @@ def _stored(source: str, page: Any, index: int) -> Stored:
         exif.with_exif(frame, tags),
         page_windows(source, page),
         alpha=colours if page.samplesperpixel > colours else None,
-        premultiplied=_PREMULTIPLIED_ALPHA in page.extrasamples[:1],
+        premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples[:1],
         profile=tags.data(_ICC_PROFILE),
         position=position,
         canvas=canvas if min(canvas) > 0 else None,
@@ -87,11 +86,11 @@ def _stored(source: str, page: Any, index: int) -> Stored:
 
 def _layout(source: str, page: Any, tags: Directory) -> Layout:
     samples = page.samplesperpixel
-    if samples <= 2 and page.photometric in (_GREY, dng.CFA, dng.LINEAR_RAW):
-        pattern = "".join(dng.COLOUR_CODES[code : code + 1] for code in tags.integers(dng.CFA_PATTERN))
+    if samples <= 2 and page.photometric in (_GREY, dng_tags.CFA, dng_tags.LINEAR_RAW):
+        pattern = "".join(dng_tags.COLOUR_CODES[code : code + 1] for code in tags.integers(dng_tags.CFA_PATTERN))
         return Layout(pattern if pattern in BAYER_PATTERNS else "Y")
-    decoded_to_rgb = page.photometric == _YCBCR and page.compression == _JPEG
-    if samples >= 3 and (page.photometric in (_RGB, dng.LINEAR_RAW) or decoded_to_rgb):
+    decoded_to_rgb = page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
+    if samples >= 3 and (page.photometric in (_RGB, dng_tags.LINEAR_RAW) or decoded_to_rgb):
         return Layout("RGB")
     kind = getattr(page.photometric, "name", page.photometric)
     raise InputError(f"{source}: {samples} samples of the kind {kind} cannot be merged. Export RGB or grey layers.")

@@ -1,4 +1,7 @@
-"""Decode a TIFF strip a few rows at a time, for files that keep a whole panorama in one."""
+"""Decode a TIFF strip a few rows at a time, for files that keep a whole panorama in one.
+
+imagecodecs decodes only whole strips.
+"""
 
 import lzma
 import zlib
@@ -8,13 +11,13 @@ from typing import Any
 import imagecodecs
 import numpy as np
 import tifffile
+from tifffile import COMPRESSION, PREDICTOR
 
 from tilehdr.box import Box
 
 Read = Callable[[int, int], bytes]  # at most this many bytes of the strip, from this offset
 _STEP = 2**20  # bytes
 
-_LZW = 5
 _CLEAR, _END = 256, 257
 # After a clear code, LZW's code widths follow from the count of codes alone.
 _WIDTHS = np.repeat([9, 10, 11, 12], [254, 512, 1024, 3400])
@@ -45,12 +48,19 @@ def _unxz(read: Read) -> Iterator[bytes]:
             data = b""
 
 
+def _run_length(header: int) -> int:
+    """The bytes of a PackBits run: literal ones, none at all, or one that is repeated."""
+    if header < 128:
+        return header + 2
+    return 1 if header == 128 else 2
+
+
 def _unpack_bits(read: Read) -> Iterator[bytes]:
     offset = 0
     while data := read(offset, _STEP // 16):
         end = 0
         while end < len(data):  # to the end of the last run that starts in `data`
-            end += data[end] + 2 if data[end] < 128 else 1 if data[end] == 128 else 2
+            end += _run_length(data[end])
         yield bytes(imagecodecs.packbits_decode(read(offset, end)))
         offset += end
 
@@ -60,35 +70,55 @@ def _unlzw(read: Read) -> Iterator[bytes]:
     position = 9  # in bits, past the first clear code
     while True:
         data = read(position // 8, int(_STARTS[-1]) // 8 + 4)
-        padded = np.frombuffer(data + b"\0\0", np.uint8).astype(np.int32)
-        starts = _STARTS + position % 8
-        starts = starts[starts + _WIDTHS <= 8 * len(data)]
-        at, widths = starts >> 3, _WIDTHS[: len(starts)]
-        codes = (padded[at] << 16 | padded[at + 1] << 8 | padded[at + 2]) >> (24 - widths - (starts & 7))
-        codes &= (1 << widths) - 1
+        codes = _lzw_codes(data, position % 8)
         stops = np.flatnonzero((codes == _CLEAR) | (codes == _END))
         count = stops[0] if len(stops) else len(codes)
         if (codes[:count] > _END + np.arange(count)).any():  # imagecodecs crashes on such a first code
             raise ValueError("LZW data refer to a code that does not exist")
         if count:
-            length = int(_STARTS[count - 1] + _WIDTHS[count - 1])
-            end_width = int(_WIDTHS[min(count, len(_WIDTHS) - 1)])
-            bits = int.from_bytes(data, "big") >> (8 * len(data) - position % 8 - length) & (1 << length) - 1
-            total = 9 + length + end_width
-            part = ((_CLEAR << length | bits) << end_width | _END) << -total % 8
-            yield bytes(imagecodecs.lzw_decode(part.to_bytes(-(-total // 8), "big")))
+            yield bytes(imagecodecs.lzw_decode(_lzw_stream(data, position % 8, count)))
         if not len(stops) or codes[count] == _END:
             return
         position += int(_STARTS[count] + _WIDTHS[count])
 
 
+def _lzw_codes(data: bytes, skipped: int) -> np.ndarray:
+    """The codes that follow a clear code, which ends `skipped` bits into `data`."""
+    starts = _STARTS + skipped
+    starts = starts[starts + _WIDTHS <= 8 * len(data)]
+    first, widths = starts // 8, _WIDTHS[: len(starts)]
+    padded = np.frombuffer(data + b"\0\0", np.uint8).astype(np.int32)
+    three_bytes = padded[first] << 16 | padded[first + 1] << 8 | padded[first + 2]
+    return (three_bytes >> (24 - widths - starts % 8)) & ((1 << widths) - 1)
+
+
+def _lzw_stream(data: bytes, skipped: int, count: int) -> bytes:
+    """The first `count` of those codes, between a clear code and an end code."""
+    length = int(_STARTS[count - 1] + _WIDTHS[count - 1])
+    codes = (int.from_bytes(data, "big") >> (8 * len(data) - skipped - length)) & ((1 << length) - 1)
+    end_width = int(_WIDTHS[min(count, len(_WIDTHS) - 1)])
+    stream = (((_CLEAR << length) | codes) << end_width) | _END
+    bits = 9 + length + end_width
+    padding = -bits % 8
+    return (stream << padding).to_bytes((bits + padding) // 8, "big")
+
+
 def check_start(compression: int, data: bytes) -> None:
     """Guard a decoder of whole pieces against the damage that crashes it."""
-    if compression == _LZW and len(data) > 2 and data[0] == 0x80 and int.from_bytes(data[:3], "big") >> 6 & 511 > _END:
-        raise ValueError("LZW data start with a code that does not exist")
+    if compression == COMPRESSION.LZW and len(data) > 2 and data[0] == _CLEAR >> 1:
+        second_code = (int.from_bytes(data[:3], "big") >> 6) % 2**9
+        if second_code > _END:
+            raise ValueError("LZW data start with a code that does not exist")
 
 
-DECODERS = {1: _copy, _LZW: _unlzw, 8: _inflate, 32773: _unpack_bits, 32946: _inflate, 34925: _unxz}
+DECODERS = {
+    COMPRESSION.NONE: _copy,
+    COMPRESSION.LZW: _unlzw,
+    COMPRESSION.DEFLATE: _inflate,
+    COMPRESSION.ADOBE_DEFLATE: _inflate,
+    COMPRESSION.PACKBITS: _unpack_bits,
+    COMPRESSION.LZMA: _unxz,
+}
 
 
 class StripStream:
@@ -129,9 +159,11 @@ class StripStream:
             values = imagecodecs.packints_decode(
                 data, page.dtype, page.bitspersample, runlen=page.imagewidth * page.shaped[-1]
             )
-        elif page.predictor in (1, 2):
+        elif page.predictor in (PREDICTOR.NONE, PREDICTOR.HORIZONTAL):
             values = np.frombuffer(data, page.dtype.newbyteorder(page.parent.byteorder)).astype(page.dtype)
         else:  # the floating-point predictor fixes the byte order itself
             values = np.frombuffer(data, page.dtype)
         values = values.reshape(rows, page.imagewidth, -1)
-        return values if page.predictor == 1 else tifffile.TIFF.UNPREDICTORS[page.predictor](values, axis=-2)
+        if page.predictor == PREDICTOR.NONE:
+            return values
+        return tifffile.TIFF.UNPREDICTORS[page.predictor](values, axis=-2)

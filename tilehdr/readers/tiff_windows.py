@@ -1,14 +1,19 @@
-"""Windows of one image in a TIFF or DNG file, in bounded memory and from any thread."""
+"""Windows of one image in a TIFF or DNG file, in bounded memory and from any thread.
+
+tifffile gives windows only through zarr, which is slow to import, and holds a whole strip to give any part of it.
+"""
 
 import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import tifffile
+from tifffile import COMPRESSION, FILETYPE, PREDICTOR
 
 from tilehdr.box import Box
 from tilehdr.errors import InputError
@@ -21,7 +26,14 @@ from tilehdr.readers import tiff_strips
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 # The most that each compression can shrink data. The rest have no such bound, and get one that real images stay below.
-_BEST_RATIO = {1: 1, 5: 2800, 7: 600, 8: 1040, 32773: 65, 32946: 1040}
+_BEST_RATIO = {
+    COMPRESSION.NONE: 1,
+    COMPRESSION.PACKBITS: 65,
+    COMPRESSION.JPEG: 600,
+    COMPRESSION.DEFLATE: 1040,
+    COMPRESSION.ADOBE_DEFLATE: 1040,
+    COMPRESSION.LZW: 2800,
+}
 _OTHER_RATIO = 50_000
 _LARGE_STRIP = 2**24  # bytes, from which a strip is decoded a few rows at a time
 
@@ -32,21 +44,24 @@ def open_tiff(source: str) -> Iterator[tifffile.TiffFile]:
         with reading(source):
             tiff = tifffile.TiffFile(file, name="frame", is_ome=False, is_lsm=False, is_ndpi=False, is_scanimage=False)
         with tiff:
+            if not tiff.pages:
+                raise damaged(source, "it ends before its list of tags")
             yield tiff
 
 
 def full_images(tiff: tifffile.TiffFile) -> Iterator[Any]:
     """Every image that is no preview, reduced copy or mask, nested ones too."""
     top: Any
-    for _, top in zip(range(2 * limits.MAX_FRAMES), tiff.pages, strict=False):
+    for top in islice(tiff.pages, 2 * limits.MAX_FRAMES):
         for page in (top, *(top.pages or ())):
-            if not page.subfiletype & ~2:  # 2 marks a page of several
+            if page.subfiletype in (FILETYPE.UNDEFINED, FILETYPE.PAGE):
                 yield page
 
 
-def is_plain(page: Any) -> bool:
+def _is_plain(page: Any) -> bool:
     """Whether samples lie in the file as they do in memory."""
-    return page.compression == 1 and page.predictor == 1 and page.bitspersample == 8 * page.dtype.itemsize
+    is_coded = page.compression != COMPRESSION.NONE or page.predictor != PREDICTOR.NONE
+    return not is_coded and page.bitspersample == 8 * page.dtype.itemsize
 
 
 def _piece_shape(page: Any) -> tuple[int, int]:
@@ -66,7 +81,7 @@ def _can_stream(page: Any) -> bool:
 
 def access(source: str, page: Any, whole_bytes: int) -> tuple[bool, bool]:
     """Whether to read an image by windows, and whether those should be bands. Up to `whole_bytes`, decode it once."""
-    if is_plain(page) and (page.is_tiled or not is_url(source)):
+    if _is_plain(page) and (page.is_tiled or not is_url(source)):
         return True, False
     windowed = page.nbytes > whole_bytes and (_can_stream(page) or _piece_bytes(page) <= limits.WHOLE_BYTES)
     return windowed, windowed and not page.is_tiled
@@ -111,7 +126,8 @@ class _Pieces:
         self.planes, self.samples = page.shaped[0], page.shaped[-1]
         self.lock = threading.RLock()
         self.streams: dict[int, tiff_strips.StripStream] = {}
-        self.last: dict[int, tuple[int, np.ndarray]] = {}  # for each plane: successive bands share a strip
+        # Each plane's last piece, with its index, since successive bands share a strip.
+        self.last: dict[int, tuple[int, np.ndarray]] = {}
         with reading(source):
             self.decoder = page.decode  # made now, because making it is not thread-safe
 
@@ -133,25 +149,31 @@ class _Pieces:
     def _fill(self, target: np.ndarray, plane: int, index: int, part: Box) -> None:
         if not self.page.databytecounts[index]:  # a sparse file leaves empty tiles out
             target[...] = 0
-        elif is_plain(self.page):
+        elif _is_plain(self.page):
             self._fill_plain(target, index, part)
         elif _can_stream(self.page) and _piece_bytes(self.page) > _LARGE_STRIP and part.shape[0] < self.rows:
-            with self.lock:
-                if index not in self.streams:
-                    self.streams[index] = tiff_strips.StripStream(
-                        self.page, partial(_piece_data, self.page, self.lock, index)
-                    )
-                self.streams[index].fill(target, part)
-                if part.bottom == self.rows:
-                    del self.streams[index]
+            self._fill_streamed(target, index, part)
         else:
-            known, piece = self.last.get(plane, (-1, target))
-            if known != index:
-                data = _piece_data(self.page, self.lock, index, 0, self.page.databytecounts[index])
-                tiff_strips.check_start(self.page.compression, data)
-                piece = self.decoder(data, index, jpegtables=self.page.jpegtables)[0][0]
-                self.last[plane] = index, piece
-            target[...] = piece[part.slices]
+            target[...] = self._decoded(plane, index)[part.slices]
+
+    def _decoded(self, plane: int, index: int) -> np.ndarray:
+        last = self.last.get(plane)
+        if last and last[0] == index:
+            return last[1]
+        data = _piece_data(self.page, self.lock, index, 0, self.page.databytecounts[index])
+        tiff_strips.check_start(self.page.compression, data)
+        (piece,), _, _ = self.decoder(data, index, jpegtables=self.page.jpegtables)
+        self.last[plane] = index, piece
+        return piece
+
+    def _fill_streamed(self, target: np.ndarray, index: int, part: Box) -> None:
+        with self.lock:
+            if index not in self.streams:
+                read = partial(_piece_data, self.page, self.lock, index)
+                self.streams[index] = tiff_strips.StripStream(self.page, read)
+            self.streams[index].fill(target, part)
+            if part.bottom == self.rows:
+                del self.streams[index]
 
     def _fill_plain(self, target: np.ndarray, index: int, part: Box) -> None:
         stored = self.page.dtype.newbyteorder(self.page.parent.byteorder)

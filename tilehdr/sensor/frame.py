@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from tilehdr.sensor.layout import Layout
 
 Warn = Callable[[str], None]  # how low layers pass a warning up
+Reader = Literal["LibRaw", "DNG", "TIFF", "EXR", "zarr", "array"]
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,12 @@ class Camera:
     # Lens, date, GPS, author, copyright and corrections, by tag name: text, a number or a list of numbers.
     tags: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def name(self) -> str:
+        """The maker and the model, which often starts with the maker's name already."""
+        maker = next(iter(self.make.split()), "")
+        return (self.model if self.model.casefold().startswith(maker.casefold()) else f"{maker} {self.model}").strip()
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -36,7 +43,7 @@ class Frame:
     source: str  # a path or URL, or a name for an array
     shape: tuple[int, int]  # of the picture, without the sensor's margins
     layout: Layout
-    reader: str  # "LibRaw", "DNG", "TIFF", "EXR", "zarr" or "array"
+    reader: Reader
     windowed: bool  # whether a part can be read without decoding the whole
     page: int = 0  # which image, in a file that holds several
     # Sensor values for each plane. Empty until decoding, where the header does not tell; white may stay unknown.
@@ -54,6 +61,7 @@ class Frame:
     origin: tuple[int, int] = (0, 0)  # row and column of the stored image at which the frame starts
     encoding: str = "linear"  # what reading undoes: "linear", "srgb", "profile" or a gamma such as "2.2"
     isolated: bool = False  # decode it in a helper process, which a damaged file may crash
+    merged: bool = False  # the file is a result of tilehdr
 
 
 def stated_exposures(frames: Sequence[Frame]) -> list[float] | None:

@@ -6,6 +6,7 @@ from math import isqrt
 import numpy as np
 
 BAYER_PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
+UNKNOWN = "?"  # the colour of each site of a mosaic whose file states no pattern, until the user gives one
 
 
 @dataclass(frozen=True)
