@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ import pytest
 import tifffile
 
 from tests.support.cards import run, write_bracket
+from tests.support.jobs import command
 from tests.support.raw_files import write_camera_raw
 from tilehdr.readers.dng import open_merged
 from tilehdr.readers.isolation import stop_helpers
@@ -63,6 +65,18 @@ def test_a_counter_that_wraps_within_a_second(tmp_path, light):
     write_bracket(tmp_path, 9998, light, TIMES[:2], start=60, pause=0)
     write_bracket(tmp_path, 1, light, TIMES[2:], start=60)
     assert numbers(run("batch", tmp_path, "--dry-run")) == [[9995, 9996, 9997], [9998, 9999, 1]]
+
+
+def test_linked_folders_are_entered_once(card, tmp_path):
+    (tmp_path / "links").mkdir()
+    for name, target in {"a": card, "again": card, "loop": tmp_path / "links"}.items():
+        (tmp_path / "links" / name).symlink_to(target)
+    assert numbers(run("batch", tmp_path / "links", "--dry-run")) == [[1, 2, 3], [4, 5, 6], [7, 8, 9]]
+
+
+def test_the_plan_states_what_the_brackets_need_and_not_the_limit(card):
+    said = command("batch", card, "-o", card, "--plan-only", "--memory", "8GB").stderr
+    assert re.search(r"about \d+ MB of memory", said)
 
 
 def test_a_file_is_no_place_for_results(card):
@@ -211,3 +225,16 @@ def test_a_job_array(card, tmp_path):
         run("part", work, "merge", part)
     assert "IMG_0009.dng: the file is empty" in run("finish", work, status=1)["error"]
     assert sorted(path.stem for path in (tmp_path / "out").glob("*.dng")) == NAMES[:2]
+
+
+def test_planning_again_retries_a_bracket_that_failed(card, tmp_path):
+    (tmp_path / "out").write_text("in the way")
+    arguments = "batch", card, "-o", tmp_path / "out/results", "--work-dir", tmp_path, "--size", 9, "--plan-only"
+    work = run(*arguments)["store"]
+    run("part", work, "merge", 0)
+    assert "--plan-only once more" in run("finish", work, status=1)["error"]
+    (tmp_path / "out").unlink()
+    assert run(*arguments)["store"] == work
+    run("part", work, "merge", 0)
+    run("finish", work)
+    assert (tmp_path / "out/results/IMG_0001-IMG_0009_hdr.dng").exists()

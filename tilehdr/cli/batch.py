@@ -9,11 +9,13 @@ import click
 from tilehdr.cli.options import Command, options_of, plan_only_option
 from tilehdr.cli.terminal import Terminal, reported
 from tilehdr.errors import InputError
+from tilehdr.formats.limits import MAX_FRAMES
 from tilehdr.settings import Settings
 from tilehdr.words import counted
 
 if TYPE_CHECKING:
-    from tilehdr.jobs.batch import Task, Verdict
+    from tilehdr.jobs.batch import Verdict
+    from tilehdr.jobs.batch_planning import Batch, Task
     from tilehdr.jobs.card import Card, Shot
 
 
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
     metavar="SUFFIX",
     help="What to write for each bracket: dng, exr, tif, jpg and so on. May be repeated.  [default: dng]",
 )
-@click.option("--size", type=click.IntRange(1, 1000), metavar="N", help="Take every N frames as a bracket.")
+@click.option("--size", type=click.IntRange(1, MAX_FRAMES), metavar="N", help="Take every N frames as a bracket.")
 @click.option(
     "--match",
     type=click.Choice(("nearby", "all", "none"), case_sensitive=False),
@@ -61,7 +63,8 @@ def command(
     """
     from tilehdr.cli.status import show_status
     from tilehdr.formats.quantities import parse_exposures
-    from tilehdr.jobs import batch
+    from tilehdr.jobs import batch as job
+    from tilehdr.jobs.batch_planning import Batch, tasks_of
     from tilehdr.jobs.card import read_card
     from tilehdr.store.places import settle
 
@@ -71,25 +74,27 @@ def command(
     if settings.exposures:
         size = size or len(parse_exposures(settings.exposures))
     card = read_card(settle(folder), size, terminal)
-    tasks = batch.tasks_of(card, output, formats)
+    batch = Batch(card, tasks_of(card, output, formats), output, match, settings)
     if dry_run:
-        _show_grouping(terminal, card, tasks, match)
-    elif not tasks:
+        _show_grouping(terminal, batch)
+    elif not batch.tasks:
         faults = "".join(f"\n{shot.fault}" for shot in card.strays if shot.fault)
         raise InputError(
             f"{folder}: no bracket was found in {counted(len(card.strays), 'frame')}. "
             f"--dry-run shows their exposures; --size N takes every N as a bracket.{faults}"
         )
     elif plan_only:
-        show_status(terminal, batch.plan_only(card, tasks, output, match, settings, terminal))
+        show_status(terminal, job.plan_only(batch, terminal))
     else:
-        _show_verdicts(terminal, card, tasks, batch.merge_card(card, tasks, output, match, settings, terminal))
+        _show_verdicts(terminal, batch, job.merge_card(batch, terminal))
 
 
-def _show_grouping(terminal: Terminal, card: "Card", tasks: Sequence["Task"], match: str) -> None:
+def _show_grouping(terminal: Terminal, batch: "Batch") -> None:
     from tilehdr.jobs.series import find_series
 
-    series = {name: number for number, names in enumerate(find_series(card.brackets, match), 1) for name in names}
+    card, tasks = batch.card, batch.tasks
+    all_series = find_series(card.brackets, batch.match)
+    series = {name: number for number, names in enumerate(all_series, 1) for name in names}
     lines = []
     for name, shots in card.brackets.items():
         lines += [f"{name} (series {series.get(name, '?')})", *map(_shot_line, shots)]
@@ -103,14 +108,20 @@ def _show_grouping(terminal: Terminal, card: "Card", tasks: Sequence["Task"], ma
 def _shot_line(shot: "Shot") -> str:
     if not shot.frames:
         return f"  {shot.fault}"
-    frame = shot.frames[0]
-    seconds = frame.seconds and (f"1/{1 / frame.seconds:.0f} s" if frame.seconds < 0.3 else f"{frame.seconds:.3g} s")
-    settings = [seconds, frame.f_number and f"f/{frame.f_number:.2g}", frame.iso and f"ISO {frame.iso:.0f}"]
-    said = counted(len(shot.frames), "frame") if len(shot.frames) > 1 else "  ".join(str(s) for s in settings if s)
-    return f"  {shot.name}  {said or 'no exposure stated'}"
+    if len(shot.frames) > 1:
+        return f"  {shot.name}  {counted(len(shot.frames), 'frame')}"
+    frame, said = shot.frames[0], []
+    if frame.seconds:
+        said.append(f"1/{1 / frame.seconds:.0f} s" if frame.seconds < 0.3 else f"{round(frame.seconds, 2):g} s")
+    if frame.f_number:
+        said.append(f"f/{frame.f_number:.2g}")
+    if frame.iso:
+        said.append(f"ISO {frame.iso:.0f}")
+    return f"  {shot.name}  {'  '.join(said) or 'no exposure stated'}"
 
 
-def _show_verdicts(terminal: Terminal, card: "Card", tasks: Sequence["Task"], verdicts: Sequence["Verdict"]) -> None:
+def _show_verdicts(terminal: Terminal, batch: "Batch", verdicts: Sequence["Verdict"]) -> None:
+    card, tasks = batch.card, batch.tasks
     pairs = list(zip(tasks, verdicts, strict=True))
     errors = [f"{task.name} was not merged: {verdict.error}" for task, verdict in pairs if verdict.error]
     errors += [shot.fault for shot in card.strays if shot.fault]

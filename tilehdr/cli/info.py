@@ -84,35 +84,48 @@ def _data(findings: "Findings") -> dict[str, Any]:
 
 
 def _lines(findings: "Findings") -> list[str]:
+    plan, survey = findings.plan, findings.survey
+    camera, (height, width) = survey.frames[survey.reference].camera, plan.frames[0].shape
+    facts = [camera.name, f"{width} × {height}", plan.layout.colours]
+    schedule = plan.schedule
+    scratch = f"{size_text(schedule.scratch)} of" if schedule.scratch else "no"
+    parts = ", ".join(f"{stage} {count}" for stage, count in findings.parts.items())
+    return [
+        ", ".join(filter(None, facts)),
+        "",
+        *_frame_tables(findings),
+        "",
+        *(findings.disagreements or ["The pixels contradict nothing that the files state."]),
+        "",
+        f"Plan: up to {size_text(schedule.memory)} of memory, {scratch} scratch disk, "
+        f"roughly {time_text(schedule.wall_seconds)} on {counted(schedule.at_once['fuse'], 'thread')}.",
+        f"Tiles of {schedule.tile * plan.layout.period} pixels. Parts: {parts}.",
+    ]
+
+
+def _frame_tables(findings: "Findings") -> list[str]:
     from tilehdr.formats.sources import base_name
     from tilehdr.jobs.info import levels_text
 
-    plan, survey = findings.plan, findings.survey
-    responses, planned = survey.calibration.responses, plan.schedule
+    survey, responses = findings.survey, findings.survey.calibration.responses
     read: list[tuple[str, ...]] = [("Read", "seconds", "ISO", "f-number", "black", "white")]
     measured: list[tuple[str, ...]] = [("Measured", "EV", "black", "clips at", "gain", "read noise", "moved")]
     for index, (frame, response, shift) in enumerate(zip(survey.frames, responses, findings.shifts, strict=True)):
         name = f"{index} {base_name(frame.source)}"
-        settings = (f"{value:.4g}" if value else "-" for value in (frame.seconds, frame.iso, frame.f_number))
-        read.append((name, *settings, *(levels_text(each) if each else "-" for each in (frame.black, frame.white))))
+        settings = (_setting_text(value) for value in (frame.seconds, frame.iso, frame.f_number))
+        levels = (levels_text(each) if each else "-" for each in (frame.black, frame.white))
+        read.append((name, *settings, *levels))
         moved = "reference" if index == survey.reference else "unaligned" if shift is None else f"{shift:.1f} px"
         stops = f"{log2(response.exposure / responses[survey.reference].exposure):+.2f}"
         noise = f"{fmean(response.gain):.3g}", f"{fmean(response.read_variance) ** 0.5:.3g}"
         measured.append((name, stops, levels_text(response.black), levels_text(response.clip), *noise, moved))
-    camera, (height, width) = survey.frames[survey.reference].camera, plan.frames[0].shape
-    facts = [f"{camera.make} {camera.model}".strip(), f"{width} × {height}", plan.layout.colours]
-    return [
-        ", ".join(filter(None, facts)),
-        *("", *_table(read)),
-        *("", *_table(measured)),
-        *("", *(findings.disagreements or ["The pixels contradict nothing that the files state."])),
-        "",
-        f"Plan: up to {size_text(planned.memory)} of memory, "
-        f"{size_text(planned.scratch) + ' of' if planned.scratch else 'no'} scratch disk, "
-        f"roughly {time_text(planned.wall_seconds)} on {counted(planned.at_once['fuse'], 'thread')}.",
-        f"Tiles of {planned.tile * plan.layout.period} pixels. "
-        f"Parts: {', '.join(f'{name} {count}' for name, count in findings.parts.items())}.",
-    ]
+    return [*_table(read), "", *_table(measured)]
+
+
+def _setting_text(value: float | None) -> str:
+    if not value:
+        return "-"
+    return f"{value:.0f}" if value >= 1000 else f"{value:.4g}"
 
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from math import log2
 from pathlib import Path
 
@@ -22,6 +22,8 @@ _CAMERA_FOLDER = re.compile(r"(^|/)\d{3}[A-Z0-9_]{5}$")  # 100CANON, 101CANON: a
 _RAW_SUFFIX = re.compile(r"\.(dng|cr[23w]|nef|nrw|arw|raf|orf|rw2|pef|srw|3fr|iiq|raw|tiff?)$", re.IGNORECASE)
 _RESULT = re.compile(rf"{RESULT_MARK}\.(dng|exr|tiff?|btf|jpe?g|png)$")
 _OWN_FOLDER = re.compile(rf"({RESULT_MARK}(\.ome)?\.(zarr|dzi)|tilehdr-\w+\.work)/")
+_KEPT_TAGS = ("BodySerialNumber", "CameraSerialNumber", "FocalLength")
+_LONGEST_ENDING = 60  # characters of the last frame's name that go into a result's
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Shot:
 
     source: str
     name: str  # its path within the card, with forward slashes
-    frames: tuple[Frame, ...] = ()  # without their tags
+    frames: tuple[Frame, ...] = ()  # with only a few of their tags
     fault: str | None = None
 
     @property
@@ -38,14 +40,15 @@ class Shot:
         return re.sub(r"(?i)\.([a-z]\w{0,4}|3fr)$", "", self.name)
 
 
-@dataclass
+@dataclass(frozen=True)
 class Card:
-    brackets: dict[str, list[Shot]] = field(default_factory=dict)  # by the name of the result, without its suffix
-    strays: list[Shot] = field(default_factory=list)
-    others: list[str] = field(default_factory=list)  # JPEGs, sidecars, movies and second copies
+    brackets: dict[str, list[Shot]]  # by the name of the result, without its suffix
+    strays: list[Shot]
+    others: list[str]  # JPEGs, sidecars, movies, second copies and earlier results
 
 
 def stated_exposure(frame: Frame) -> float | None:
+    """Time · ISO / f², on a scale that holds from one bracket to the next."""
     return frame.seconds and frame.seconds * (frame.iso or 100) / (frame.f_number or 1) ** 2
 
 
@@ -53,66 +56,87 @@ def read_card(folder: str, size: int | None, observer: Observer) -> Card:
     """`size` forces the number of frames in each bracket."""
     if not sources.exists(folder) or (not sources.is_url(folder) and not Path(folder).is_dir()):
         raise InputError(f"{folder}: no such folder. Give the folder that holds the RAW files.")
-    card = Card()
-    shots = _without_copies(_read_shots(folder, card, observer), card)
+    names = [name for name in patiently(sources.names_below, folder) if not _OWN_FOLDER.search(name)]
+    shots = _without_copies(_read_shots(folder, names, observer))
     if not shots:
         raise InputError(f"{folder}: holds no RAW files. Give the folder that does.")
-    brackets = [[shot] for shot in shots if len(shot.frames) > 1]
-    for sequence in _sequences([shot for shot in shots if len(shot.frames) <= 1], alike=size is None):
-        found = find_brackets([_moment(shot) for shot in sequence], size)
-        brackets += [[sequence[index] for index in indices] for indices in found]
-    grouped = {shot.source for bracket in brackets for shot in bracket}
-    card.strays = [shot for shot in shots if shot.source not in grouped]
-    taken: Counter[str] = Counter()
-    for bracket in sorted(brackets, key=lambda bracket: sources.natural_order(bracket[0].name)):
-        name = bracket[0].stem + (f"-{sources.base_name(bracket[-1].stem)[-60:]}" if len(bracket) > 1 else "")
-        taken[name.casefold()] += 1
-        number = taken[name.casefold()]
-        card.brackets[f"{name}{f'-{number}' if number > 1 else ''}{RESULT_MARK}"] = bracket
-    return card
+    brackets = _grouped(shots, size)
+    in_brackets = {shot.name for bracket in brackets for shot in bracket}
+    shot_names = {shot.name for shot in shots}
+    return Card(
+        _named(brackets),
+        strays=[shot for shot in shots if shot.name not in in_brackets],
+        others=[name for name in names if name not in shot_names],
+    )
 
 
-def _read_shots(folder: str, card: Card, observer: Observer) -> list[Shot]:
-    names = [name for name in patiently(sources.names_below, folder) if not _OWN_FOLDER.search(name)]
-    card.others += filter(_RESULT.search, names)
-    names = [name for name in names if not _RESULT.search(name)]
+def _read_shots(folder: str, names: list[str], observer: Observer) -> list[Shot]:
     shots = []
     for number, name in enumerate(names):
         observer.progress("scan", number / len(names), None)
-        source = sources.join(folder, name)
-        try:
-            frames = patiently(isolated, source, inputs.HEADER_SECONDS, _bare_frames, source)
-            shots.append(Shot(source, name, frames))
-        except InputError as error:
-            if isinstance(error, NotAFrame) and not _RAW_SUFFIX.search(name):
-                card.others.append(name)
-            else:  # Named as a frame, it holds a frame's place in its bracket.
-                shots.append(Shot(source, name, fault=str(error)))
+        if shot := _read_shot(sources.join(folder, name), name):
+            shots.append(shot)
     observer.progress("scan", 1, None)
     return shots
 
 
+def _read_shot(source: str, name: str) -> Shot | None:
+    """None for a file that is no frame, or is an earlier result."""
+    if _RESULT.search(name):
+        return None
+    try:
+        frames = patiently(isolated, source, inputs.HEADER_SECONDS, _bare_frames, source)
+    except InputError as error:
+        if isinstance(error, NotAFrame) and not _RAW_SUFFIX.search(name):
+            return None
+        return Shot(source, name, fault=str(error))  # It holds a frame's place in its bracket.
+    return None if frames[0].merged else Shot(source, name, frames)
+
+
+def _grouped(shots: list[Shot], size: int | None) -> list[list[Shot]]:
+    """The brackets. A file that holds several frames is one by itself."""
+    brackets = [[shot] for shot in shots if len(shot.frames) > 1]
+    for sequence in _sequences([shot for shot in shots if len(shot.frames) <= 1], alike=size is None):
+        found = find_brackets([_moment(shot) for shot in sequence], size)
+        brackets += [[sequence[index] for index in indices] for indices in found]
+    return brackets
+
+
+def _named(brackets: list[list[Shot]]) -> dict[str, list[Shot]]:
+    """Name each after its first and last shots, in a way that differs even on a disk that ignores case."""
+    named = {}
+    uses: Counter[str] = Counter()
+    for bracket in sorted(brackets, key=lambda bracket: sources.natural_order(bracket[0].name)):
+        name = bracket[0].stem
+        if len(bracket) > 1:
+            name += "-" + sources.base_name(bracket[-1].stem)[-_LONGEST_ENDING:]
+        uses[name.casefold()] += 1
+        if (number := uses[name.casefold()]) > 1:
+            name += f"-{number}"
+        named[name + RESULT_MARK] = bracket
+    return named
+
+
 def _bare_frames(source: str) -> tuple[Frame, ...]:
     """Maker notes are large, and a card has thousands."""
-    kept = ("BodySerialNumber", "CameraSerialNumber", "FocalLength")
-    return tuple(
-        replace(frame, camera=replace(frame.camera, tags={k: v for k, v in frame.camera.tags.items() if k in kept}))
-        for frame in inputs.headers(source)
-    )
+    frames = []
+    for frame in inputs.headers(source):
+        tags = {name: value for name, value in frame.camera.tags.items() if name in _KEPT_TAGS}
+        frames.append(replace(frame, camera=replace(frame.camera, tags=tags)))
+    return tuple(frames)
 
 
-def _without_copies(shots: list[Shot], card: Card) -> list[Shot]:
+def _without_copies(shots: list[Shot]) -> list[Shot]:
     """Of a RAW file and the DNG or TIFF that was made from it, keep the nearest to the sensor."""
-    best: dict[object, Shot] = {}
+    best: dict[str, Shot] = {}
     rank = {"LibRaw": 0, "DNG": 1}
     for shot in sorted(shots, key=lambda shot: rank.get(shot.frames[0].reader, 2) if shot.frames else 3):
-        if best.setdefault(shot.stem, shot) is not shot:
-            card.others.append(shot.name)
+        best.setdefault(shot.stem, shot)
     return [shot for shot in shots if best[shot.stem] is shot]
 
 
 def camera_of(frame: Frame) -> tuple[object, ...]:
-    """Equal for frames straight from one camera. One of another size stays in its bracket, which then says so."""
+    """Equal for frames straight from one camera. Size is left out, so that an odd frame makes its bracket fail."""
     tags = frame.camera.tags
     serial = tags.get("BodySerialNumber") or tags.get("CameraSerialNumber")
     return frame.camera.make, frame.camera.model, serial, frame.dtype
@@ -124,7 +148,7 @@ def _sequences(shots: Sequence[Shot], alike: bool) -> list[list[Shot]]:
     camera = next((camera_of(shot.frames[0]) for shot in shots if shot.frames), None)
     for shot in shots:
         camera = camera_of(shot.frames[0]) if shot.frames else camera
-        folder = _CAMERA_FOLDER.sub("/DCF", shot.name.rpartition("/")[0])
+        folder = _CAMERA_FOLDER.sub("/*", shot.name.rpartition("/")[0])
         sequences.setdefault((folder, alike and camera), []).append(shot)
     return [_unwrapped(sequence) for sequence in sequences.values()]
 

@@ -14,12 +14,20 @@ from typing import NamedTuple
 
 _LONGEST = 32  # shots in a bracket that is found without being told its size
 _SAME = 0.17  # stops: half of a camera's smallest step
-_BRACKET, _PAIR, _REPEAT, _UNEVEN = 0.8, 0.55, 0.7, 0.25  # costs: of any bracket, of two shots, and for each such shot
+_QUICK, _SLOW = 3.0, 20.0  # seconds between the shots of a camera's own bracket, and of one made by hand
+_BREAK = 600.0  # seconds of pause, beyond which a run that is no bracket is not lengthened
+
+# Costs of each bracket.
+_BRACKET = 0.8
+_PAIR = 0.55  # if it has only two shots
+_REPEAT = 0.7  # for each exposure that comes again
+_UNEVEN = 0.25  # for each shot, if the exposures are no ladder
+_MOST_REWARD = 1.2  # taken off for standing apart in time
+_FORCED_STRAY = 3.0  # of a stray, where the brackets' size is given
+
 # Costs of a pattern, shared among the brackets that have it. Cameras mostly shoot odd numbers.
 _LADDER, _EVEN_LADDER, _TWO_RUNGS = 1.8, 2.3, 1.2
-_MOST_REWARD = 1.2  # for standing apart in time
-_QUICK, _SLOW = 3.0, 20.0  # seconds between the shots of a camera's own bracket, and of one made by hand
-_FORCED_STRAY = 3.0
+_NO_LADDER, _NO_LADDER_A_SHOT = 1.2, 0.4
 
 
 class Moment(NamedTuple):
@@ -61,24 +69,31 @@ def _by_time(shots: Sequence[Moment]) -> list[int]:
 
 
 def _cut(shots: Sequence[Moment], order: list[int], size: int | None, timed: bool) -> tuple[float, list[list[int]]]:
-    ordered = [shots[index] for index in order]
-    stops = _filled_stops(ordered)
-    pauses = _pauses(ordered if timed else [shot._replace(taken=None) for shot in ordered])
-    ending: list[list[_Candidate]] = [[] for _ in range(len(order) + 1)]
-    for start in range(len(order)):
-        for end in range(start + (size or 2), min(start + (size or _LONGEST), len(order)) + 1):
-            whole = end - start == len(order)
-            found = _candidate(start, stops[start:end], pauses[start : end + 1], whole)
-            if size or found.cost < end - start:
-                ending[end].append(found._replace(cost=min(found.cost, 0.5 * _FORCED_STRAY * size)) if size else found)
-            elif (pauses[end - 1] or 0) > 30 * _SLOW:
-                break
+    """The cheapest brackets of the shots in this order, and their cost."""
+    ending = _candidates([shots[index] if timed else shots[index]._replace(taken=None) for index in order], size)
     # At first a pattern counts wherever it could be; then only where it was chosen.
     uses = Counter(candidate.pattern for candidates in ending for candidate in candidates)
     for _ in range(2):
         cost, chosen = _cheapest(ending, uses, _FORCED_STRAY if size else 1.0)
         uses = Counter(candidate.pattern for candidate, _ in chosen)
     return cost, [order[candidate.start : end] for candidate, end in chosen]
+
+
+def _candidates(shots: Sequence[Moment], size: int | None) -> list[list[_Candidate]]:
+    """For each index, the runs that end before it and may be brackets."""
+    stops, pauses = _filled_stops(shots), _pauses(shots)
+    ending: list[list[_Candidate]] = [[] for _ in range(len(shots) + 1)]
+    for start in range(len(shots)):
+        for end in range(start + (size or 2), min(start + (size or _LONGEST), len(shots)) + 1):
+            count = end - start
+            found = _candidate(start, stops[start:end], pauses[start : end + 1], whole=count == len(shots))
+            if size:  # Any run of the given size is better than strays.
+                ending[end].append(found._replace(cost=min(found.cost, _FORCED_STRAY * size / 2)))
+            elif found.cost < count:
+                ending[end].append(found)
+            elif (pauses[end - 1] or 0) > _BREAK:
+                break
+    return ending
 
 
 def _cheapest(
@@ -88,7 +103,8 @@ def _cheapest(
     best: list[tuple[float, _Candidate | None]] = [(0.0, None)]
     for candidates in ending[1:]:
         options: list[tuple[float, _Candidate | None]] = [(best[-1][0] + stray, None)]
-        options += [(best[c.start][0] + c.cost + c.novelty / max(uses[c.pattern], 1), c) for c in candidates]
+        for each in candidates:
+            options.append((best[each.start][0] + each.cost + each.novelty / max(uses[each.pattern], 1), each))
         best.append(min(options, key=lambda option: round(option[0], 6)))
     chosen, end = [], len(best) - 1
     while end:
@@ -99,7 +115,7 @@ def _cheapest(
 
 
 def _candidate(start: int, stops: list[float], pauses: list[float | None], whole: bool) -> _Candidate:
-    """`pauses` has the one before the first shot and the one after the last."""
+    """`pauses` has the one before the first shot and the one after the last. `whole`: there are no other shots."""
     count = len(stops)
     levels: list[float] = []
     for value in sorted(stops):
@@ -123,7 +139,8 @@ def _candidate(start: int, stops: list[float], pauses: list[float | None], whole
         novelty = _TWO_RUNGS if count == 2 else _LADDER if len(rungs) % 2 else _EVEN_LADDER
         return _Candidate(start, (round(fmean(steps)), *ranks), novelty, cost)
     cost += _UNEVEN * count + log2(max((inside or 0) / _QUICK, 1))
-    return _Candidate(start, ("uneven", *(round(3 * (value - stops[0])) for value in stops)), 1.2 + 0.4 * count, cost)
+    thirds = (round(3 * (value - stops[0])) for value in stops)
+    return _Candidate(start, ("uneven", *thirds), _NO_LADDER + _NO_LADDER_A_SHOT * count, cost)
 
 
 def _is_usual_order(ranks: list[int]) -> bool:
@@ -143,9 +160,10 @@ def _time_cost(inside: float | None, before: float | None, after: float | None, 
     slowness = log2(max((inside or 0) / _SLOW, 1))
     if around is None or (inside is None and not whole):
         return slowness
-    # Clocks count whole seconds, so a difference of one means nothing.
     contrast = log2(((inside or 0) + _QUICK) / (around + _QUICK))
-    return max(copysign(max(abs(contrast) - log2(1 + 1 / _QUICK), 0), contrast), -_MOST_REWARD) + slowness
+    # Clocks count whole seconds, so a difference of one means nothing.
+    clear = max(abs(contrast) - log2(1 + 1 / _QUICK), 0)
+    return max(copysign(clear, contrast), -_MOST_REWARD) + slowness
 
 
 def _pauses(shots: Sequence[Moment]) -> list[float | None]:

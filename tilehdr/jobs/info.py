@@ -22,7 +22,7 @@ from tilehdr.jobs.bracket import JOB, describe
 from tilehdr.jobs.conduct import working
 from tilehdr.jobs.planning import make_plan
 from tilehdr.settings import Settings
-from tilehdr.store.folder import store_location
+from tilehdr.store.folder import store_location, unrepeatable
 from tilehdr.store.places import settle
 from tilehdr.store.work import WorkStore
 
@@ -48,11 +48,12 @@ def examine(sources: Sequence[str], outputs: Sequence[str], settings: Settings, 
     store = WorkStore()
     if not plan.schedule.in_memory and any(map(is_copied, frames)):
         folder = settle(settings.work_dir or tempfile.gettempdir())
-        store = WorkStore(store_location(folder, store.run * 2))
+        store = WorkStore(store_location(folder, unrepeatable()))
     with working(store, resumable=False):
         store.start(JOB, plan)
         everything = stages(store)
-        run_stages(everything[:2], store, executor, observer)
+        read, calibrate, *_ = everything
+        run_stages([read, calibrate], store, executor, observer)
         survey = Survey.of(store)
     shifts = [
         float(reach(np.array(motion.homography), plan.plane_shape)) * plan.layout.period if motion.found else None

@@ -81,10 +81,10 @@ def _common_neutral(middles: list[Frame], settings: Settings) -> Neutral | None:
 
 
 def _light_of(header: Frame, settings: Settings) -> Radiance:
+    """One frame as if it were a result, so that its white balance can be chosen as a result's is."""
     hints = {name: getattr(settings, name) for name in ("pattern", "black", "white", "gamma")}
     frames = inputs.describe(header.source, **hints, isolate=True, warn=lambda message: None)
     image, frame = inputs.decode(frames[header.page])
-
     whites = frame.white or (max(float(np.nanmax(image)), max(frame.black) + 1),)
 
     def light(box: Box) -> np.ndarray:
@@ -101,13 +101,17 @@ def matched(radiance: Radiance, match: Match) -> Radiance:
         radiance = replace(radiance, camera=replace(radiance.camera, neutral=match.neutral))
     if not match.unit:
         return radiance
-    settings = {name: getattr(radiance, name) for name in ("seconds", "iso", "f_number")}
-    own, common = stated_exposure(replace(match.unit, **settings)), stated_exposure(match.unit)
-    factor, pixels = np.float32(common / own if own and common else 1), radiance.pixels
+    unit = match.unit
+    own = stated_exposure(replace(unit, seconds=radiance.seconds, iso=radiance.iso, f_number=radiance.f_number))
+    common = stated_exposure(unit)
+    factor = np.float32(common / own if own and common else 1)
+    pixels = radiance.pixels
     return replace(
         radiance,
         pixels=Windows(pixels.shape, np.dtype(np.float32), lambda box: pixels[box.slices] * factor),
         clip=tuple(float(level * factor) for level in radiance.clip),
         brightness=match.brightness * (radiance.brightness if match.flat else 1),
-        **{name: getattr(match.unit, name) for name in settings},
+        seconds=unit.seconds,
+        iso=unit.iso,
+        f_number=unit.f_number,
     )
