@@ -45,7 +45,7 @@ def speed(options, folder):
 
 
 def length(options, folder):
-    """Peak memory, with a movie and DNGs written together. Scratch is what the store holds beside the movie's runs."""
+    """Peak memory, with a movie and DNGs written together. Scratch is the work store, with the movie's runs."""
     loop = write_dngs(Shoot(SMALL, evs=(0, 3), frames=min(LOOP, max(options.lengths)), **MOTION), folder / "loop")
     loop += loop[-2:0:-1]
     peaks = []
@@ -57,14 +57,18 @@ def length(options, folder):
         scratch = [0]
         outputs = ("-o", out / "clip.mp4", "-o", out / "frames" / "%04d.dng")
         done = run("video", clip, *outputs, each_second=lambda out=out, sizes=scratch: sizes.append(scratch_in(out)))
-        print(f"{count} frames: {done.peak / 1e6:.0f} MB of memory, {max(scratch) / 1e3:.0f} kB of scratch")
+        movie = (out / "clip.mp4").stat().st_size
+        print(
+            f"{count} frames: {done.peak / 1e6:.0f} MB of memory, {max(scratch) / 1e3:.0f} kB of scratch "
+            f"for a movie of {movie / 1e3:.0f} kB"
+        )
         peaks.append(done.peak)
     return [("peak memory at {1} frames over that at {0}".format(*options.lengths), peaks[1] / peaks[0], "≤", 1.1)]
 
 
 def scratch_in(folder):
     with suppress(OSError):  # files come and go
-        files = (file for file in folder.glob("*.work/**/*") if file.is_file() and file.suffix != ".mov")
+        files = (file for file in folder.glob("*.work/**/*") if file.is_file())
         return sum(file.stat().st_size for file in files)
     return 0
 

@@ -5,17 +5,18 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from tilehdr.api import Location, paths_of
+from tilehdr.api import check_arguments, paths_of
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.engine.observer import Callback, Progress
 from tilehdr.errors import InputError, own_errors
 from tilehdr.jobs import video as job
 from tilehdr.jobs.video_frames import stream_frames
-from tilehdr.settings import Settings
+from tilehdr.settings import Location, Settings
 from tilehdr.writers.zarr_result import to_xarray
 
 if TYPE_CHECKING:
     import xarray
+    from distributed import Client
 
 
 @own_errors()
@@ -24,7 +25,7 @@ def video(
     output: Location | Sequence[Location],
     settings: Settings | None = None,
     *,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: Progress | None = None,
     **changes: Any,
 ) -> list[str]:
@@ -46,6 +47,7 @@ def video(
     --------
     >>> tilehdr.video("clip", ["clip.mp4", "out/%04d.dng"], fps=25)
     """
+    check_arguments(settings, client, progress)
     observer, chosen = Callback(progress), VideoSettings.of(settings).changed(changes, "tilehdr.video")
     job.video(clip, paths_of(output), chosen, observer, client)
     return observer.warnings
@@ -75,5 +77,6 @@ def stream(clip: Iterable[Any], settings: Settings | None = None, **changes: Any
     """
     if isinstance(clip, str | os.PathLike) or not isinstance(clip, Iterable):
         raise InputError(f"{clip!r} is not a series of frames. Give arrays or paths one by one, or use tilehdr.video.")
+    check_arguments(settings)
     chosen = VideoSettings.of(settings).changed(changes, "tilehdr.stream")
     return map(to_xarray, stream_frames(clip, chosen, warnings.warn))

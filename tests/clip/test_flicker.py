@@ -57,6 +57,22 @@ def test_a_sharp_reference_is_left_alone(monkeypatch):
     np.testing.assert_array_equal(streamed(raws, exposures=[1, 8]), lights)
 
 
+def test_a_camera_whose_blue_rises_once_green_clips_does_not_pulse():
+    """A colour matrix inside the camera does that. A subject that moves far away must not spread the fault to green."""
+    rng, shape = np.random.default_rng(0), (96, 288)
+    texture = cv2.GaussianBlur(rng.random(shape, np.float32), (0, 0), 2)
+    tint = np.tile([[0.6, 1], [1, 0.2]], (48, 144))
+    lights = np.repeat([0.1 * (texture / texture.mean()) ** 3 * tint], 4, axis=0)
+    subject = 0.1 * rng.random((10, 8)).repeat(4, 0).repeat(4, 1)
+    for index, light in enumerate(lights):
+        light[28:68, 8 + 6 * index : 40 + 6 * index] = subject
+    raws = expose(lights, "low")
+    blue, clipped = raws[:, 1::2, 1::2], raws[:, 1::2, ::2] == LEVELS["white"]
+    blue[clipped] += (blue[clipped] - LEVELS["black"]) // 7
+    short, long = streamed(raws, exposures=[1, 8])[:2, ::2, 161::2].mean(axis=(1, 2))
+    assert long == pytest.approx(short, rel=0.002)
+
+
 def test_a_grey_patch_holds_still_while_a_bright_object_enters(tmp_path):
     lights = np.repeat(scene()[None] / 4, 14, axis=0)
     tint = np.tile(np.take(NEUTRAL, [[0, 1], [1, 2]]), (48, 72))

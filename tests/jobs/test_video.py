@@ -246,3 +246,11 @@ def test_too_little_memory_and_no_frames(folder, tmp_path):
         tilehdr.video(folder, tmp_path / "a.zarr", memory="200MB")
     with pytest.raises(tilehdr.InputError, match="holds no RAW"):
         tilehdr.video(tmp_path, tmp_path / "a.zarr")
+
+
+def test_arguments_of_the_wrong_kind(folder, tmp_path):
+    for wrong in ({"settings": {"fps": 25}}, {"client": "tcp://127.0.0.1:1"}, {"progress": True}, {"output": 3}):
+        with pytest.raises(tilehdr.InputError, match="cannot be"):
+            tilehdr.video(folder, **{"output": tmp_path / "a.zarr"} | wrong)
+    with pytest.raises(tilehdr.InputError, match="settings cannot be"):
+        tilehdr.stream([], {"window": 3})

@@ -96,7 +96,7 @@ def measure_profile(shots: Shots, given: Sequence[Exposure], settings: Settings)
     brackets = list(_brackets(head, places, len(cycle)))[:_SURVEYED]
     if not brackets:
         raise InputError(
-            f"The clip's first {len(head)} frames, from {head[0].frame.source}, show only {len(set(places))} of the "
+            f"The clip's start, from {head[0].frame.source}, shows only {len(set(places))} of the "
             f"{len(cycle)} exposures. Check --exposures, or leave it out to have the cycle found."
         )
     surveys = [_survey(bracket, cycle, source, settings) for bracket in brackets]

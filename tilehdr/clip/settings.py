@@ -1,6 +1,7 @@
 """The settings of a clip. Imports no NumPy, so that `--help` is quick."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from fractions import Fraction
 from typing import Any, Self
@@ -18,7 +19,7 @@ _NTSC = {"23.976": "24000/1001", "23.98": "24000/1001", "29.97": "30000/1001", "
 class VideoSettings(Settings):
     """Every option of `tilehdr video`."""
 
-    exposures: str | tuple[str | float, ...] | None = option(
+    exposures: str | Sequence[str | float] | None = option(
         None, "One cycle, such as 1/250,1/30 or 0EV,+3EV; or one for each frame.", metavar="LIST", section=FRAMES
     )
     window: int | None = option(

@@ -87,7 +87,10 @@ def describe_plan(plan: ClipPlan, capacity: Capacity) -> str:
 def _names(source: Any) -> list[str]:
     names = source if isinstance(source, list | tuple) else [source]
     if not all(isinstance(name, str | os.PathLike) for name in names):
-        raise InputError("A clip is paths, or one (time, y, x) array. For frames that come one by one, use stream.")
+        raise InputError(
+            "A clip is a path, a list of paths in order, or one (time, y, x) array. "
+            "For frames that come one by one, use stream."
+        )
     return [os.fspath(name) for name in names]
 
 

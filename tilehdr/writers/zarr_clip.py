@@ -53,5 +53,5 @@ def _array_options(shape: tuple[int, ...]) -> dict[str, Any]:
         "chunks": (1, *(min(side, _CHUNK) for side in shape[1:])),  # no two frames share one
         "dtype": "float32",
         "fill_value": np.nan,  # so that a lost chunk does not pass for black
-        "compressors": COMPRESSOR,
+        "compressors": (COMPRESSOR, {"name": "crc32c"}),
     }
