@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from tests.support.results import CHART, LAYOUTS, chart_scene, grey_scene, linear, patches, result_of
+from tests.support.results import CHART, LAYOUTS, X_TRANS, chart_scene, grey_scene, linear, patches, result_of
 from tilehdr.develop.bayer import interpolate_bayer
-from tilehdr.sensor.layout import BAYER_PATTERNS
+from tilehdr.develop.demosaic import KNEE, demosaic, site_masks
+from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
 
 
 def plain_bayer(mosaic, pattern):
@@ -67,6 +68,16 @@ def test_edges_keep_their_colour_at_any_size(colours, shape):
 def test_a_ten_stop_edge_has_no_zipper_and_no_ring(turn, start):
     scene = grey_scene(turn(np.where(np.indices((48, 48))[1] < start, 0.01, 10)))
     np.testing.assert_allclose(linear(result_of(scene)), scene, rtol=0.02)
+
+
+@pytest.mark.parametrize("colours", ["RGGB", X_TRANS])
+@pytest.mark.parametrize("colour", [(0.2, 0.006, 0.002), (0.005, 0.02, 0.3)])
+def test_a_pure_colour_does_not_multiply_the_noise_of_its_weak_channels(colours, colour):
+    layout, sigma = Layout(colours), 0.002
+    clean = np.einsum("cyx,c->yx", site_masks(layout, "RGB", (96, 96)), colour)
+    noisy = np.random.default_rng(0).normal(clean, sigma).astype(np.float32)
+    errors = np.moveaxis(demosaic(noisy, layout, "RGB", KNEE), 0, 2)[20:-20, 20:-20] - colour
+    assert np.sqrt(np.square(errors).mean()) < 3 * sigma
 
 
 def test_noise_around_black_stays_black_on_average():

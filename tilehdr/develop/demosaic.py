@@ -13,11 +13,12 @@ _LONG = np.array([1, 4, 12, 24, 12, 4, 1], np.float32)
 _THIN = np.array([0.01, 1, 0.01], np.float32)
 _ROUND = np.array([1, 4, 6, 4, 1], np.float32)
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
+_VEIL = 1 / 8  # of the strongest colour
 
 
 def reach(layout: Layout) -> int:
     """A pixel depends on no sample further away than this, counting those that decide whether it is clipped."""
-    return 14 if layout.is_mosaic else 0
+    return 20 if layout.is_mosaic else 0
 
 
 def demosaic(image: np.ndarray, layout: Layout, channels: str, knee: float) -> np.ndarray:
@@ -28,7 +29,9 @@ def demosaic(image: np.ndarray, layout: Layout, channels: str, knee: float) -> n
     """
     if not layout.is_mosaic:
         return layout.split(image)
-    levels = np.copysign(np.log(np.abs(image) * np.float32(1 / knee) + 1), image)
+    veil = _veil(image)
+    veiled = image + veil
+    levels = np.copysign(np.log(np.abs(veiled) * np.float32(1 / knee) + 1), veiled, out=veiled)
     if layout.is_bayer:
         colours = bayer.interpolate_bayer(levels, layout.colours)
     else:
@@ -40,8 +43,19 @@ def demosaic(image: np.ndarray, layout: Layout, channels: str, knee: float) -> n
         light = np.exp(np.abs(plane))
         light -= 1
         light *= np.float32(knee)
-        np.copysign(light, plane, out=plane)
+        np.subtract(np.copysign(light, plane, out=light), veil, out=plane)
     return colours
+
+
+def _veil(mosaic: np.ndarray) -> np.ndarray:
+    """White light that is added while interpolating, in proportion to the strongest colour nearby.
+
+    A pure colour has a channel near 0, whose noise the ratios would otherwise multiply into the strong channel.
+    Eroding by more than the blur spreads keeps a highlight's veil out of the shadow beside it.
+    """
+    strongest = cv2.erode(cv2.dilate(mosaic, _NEIGHBOURS), np.ones((7, 7), np.uint8))
+    box = np.full(5, 1 / 5, np.float32)
+    return cv2.sepFilter2D(np.maximum(strongest, 0, out=strongest), -1, box * _VEIL, box)
 
 
 def site_masks(layout: Layout, channels: str, shape: tuple[int, ...]) -> np.ndarray:

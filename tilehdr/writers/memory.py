@@ -2,8 +2,8 @@
 
 import os
 
+from tilehdr.develop import demosaic, laplacian
 from tilehdr.develop.blocks import BLOCK, TILE
-from tilehdr.develop.laplacian import reach
 from tilehdr.develop.survey import survey_level
 from tilehdr.sensor.layout import Layout
 from tilehdr.writers.outputs import DNG, JPEG, PNG, TIFF, Format, format_of
@@ -12,7 +12,6 @@ from tilehdr.writers.tile_cache import CACHE_BYTES
 
 _LIBRARIES = 70 * 2**20  # bytes that a writer's libraries and their buffers take
 _COPIES = 8  # of a block of undeveloped light, while it is read, converted and compressed
-_DEMOSAIC_MARGIN = 16  # pixels
 # Bytes for each pixel of a block that is being developed, and for each cell of the survey.
 _DEVELOPING, _DEVELOPING_OTHER_MOSAICS, _SURVEYING = 115, 180, 50
 # Bytes for each pixel of a band across the picture, at the greatest depth. The other formats are written by tiles.
@@ -32,7 +31,7 @@ def output_memory(path: str | os.PathLike[str], shape: tuple[int, int], layout: 
 
 def _blocks(shape: tuple[int, int], layout: Layout, workers: int) -> int:
     """The blocks that are developed at once, with their margins."""
-    margins = 2 * (reach(survey_level(shape)) + _DEMOSAIC_MARGIN)
+    margins = 2 * (laplacian.reach(survey_level(shape)) + demosaic.reach(layout) + layout.period)
     height, width = (min(side, max(shape)) + margins for side in BLOCK)
     at_once = min(workers, 1 + 4 * shape[0] * shape[1] // (height * width))
     pixel_bytes = _DEVELOPING_OTHER_MOSAICS if layout.is_mosaic and not layout.is_bayer else _DEVELOPING
