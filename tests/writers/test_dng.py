@@ -72,14 +72,11 @@ def test_clipped_light_is_white_and_noise_below_black_stays(tmp_path):
     np.testing.assert_allclose(open_merged(tmp_path / "a.dng").pixels[:1, :6], [[1, 0.9, 1, 0, -0.001, 1]], rtol=1e-6)
 
 
-def test_only_a_dng_that_tilehdr_wrote_is_replaced(tmp_path):
+def test_a_camera_file_named_as_the_output_gets_a_warning_of_its_own(tmp_path):
     first, second = (write_raw(tmp_path / name, noise((64, 96))) for name in ("a.dng", "b.dng"))
-    original = (tmp_path / "a.dng").read_bytes()
-    refusal = command("merge", "--overwrite", "-o", first, second)  # as from `-o *.dng`
-    assert (refusal.exit_code, (tmp_path / "a.dng").read_bytes()) == (2, original)
-    assert "tilehdr did not write" in refusal.stderr
+    assert "may be a camera's original" in command("merge", "-o", first, second).stderr  # as from `-o *.dng`
     write_dng(chart(), tmp_path / "c.dng")
-    assert command("merge", "--overwrite", "-o", tmp_path / "c.dng", second).exit_code == 0
+    assert "Choose another name" in command("merge", "-o", tmp_path / "c.dng", second).stderr
 
 
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):

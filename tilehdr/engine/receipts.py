@@ -11,6 +11,7 @@ from tilehdr.store.faults import patiently
 from tilehdr.store.folder import fingerprint
 from tilehdr.store.places import stamp
 from tilehdr.store.work import WorkStore
+from tilehdr.writers.dng import is_foreign_dng
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,11 @@ def receipted(store: WorkStore, output: str, settings: Settings) -> Iterator[Non
 
 
 def exists_error(output: str) -> InputError:
+    if is_foreign_dng(output):  # as after `-o *.dng`
+        return InputError(
+            f"{output} exists already, and may be a camera's original. "
+            "Check that -o is followed by the output's name; --overwrite would replace it."
+        )
     return InputError(f"{output} exists already. Choose another name, or use --overwrite to replace it.")
 
 

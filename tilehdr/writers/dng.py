@@ -34,14 +34,12 @@ _THUMBNAIL_SIDE = 256
 _SMALLEST_FILE = 100_000  # bytes: RawTherapee takes nothing shorter for a RAW file
 
 
-def refuse_foreign_dng(path: str) -> None:
-    """`-o *.dng`, with the output's name forgotten, must not cost a camera's file, even with --overwrite."""
-    is_foreign = False  # also where nothing is there, or nothing that can be read
+def is_foreign_dng(path: str) -> bool:
+    """Whether the file is a DNG that tilehdr did not write."""
     with suppress(InputError), reading(path), open_source(path) as file, TiffFile(file) as tiff:
         main = Directory(tiff, tiff.pages.first.offset)
-        is_foreign = dng.DNG_VERSION in main and _NAMESPACE.encode() not in main.data(dng.XMP)
-    if is_foreign:
-        raise InputError(f"{path} is a DNG that tilehdr did not write. Move it, or give the output another name.")
+        return dng.DNG_VERSION in main and _NAMESPACE.encode() not in main.data(dng.XMP)
+    return False
 
 
 def write_dng_with_preview(request: Request, path: Path) -> None:

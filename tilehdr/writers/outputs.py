@@ -19,7 +19,7 @@ from tilehdr.sensor.radiance import Radiance
 from tilehdr.writers.bigtiff import write_bigtiff
 from tilehdr.writers.deep_zoom import write_deep_zoom
 from tilehdr.writers.destination import check_destination, staged
-from tilehdr.writers.dng import refuse_foreign_dng, write_dng_with_preview
+from tilehdr.writers.dng import write_dng_with_preview
 from tilehdr.writers.exr import check_exr_folder, write_exr
 from tilehdr.writers.jpeg import write_jpeg
 from tilehdr.writers.ome_zarr import write_ome_zarr
@@ -105,8 +105,6 @@ def check_output(path: str | os.PathLike[str], shape: tuple[int, int], layout: L
     if form is JPEG and look.ultra_hdr and look.colour_space.startswith("aces"):
         raise InputError(f"{path}: Ultra HDR cannot be in {look.colour_space}. Use srgb, p3 or rec2020.")
     check_destination(os.fspath(path), form.index)
-    if form is DNG:
-        refuse_foreign_dng(os.fspath(path))
     if form is EXR:
         check_exr_folder(os.fspath(path))
 

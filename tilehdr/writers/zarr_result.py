@@ -1,5 +1,6 @@
 """A merged result as a zarr group: all of its light and metadata, in a form that xarray opens."""
 
+import threading
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 COMPRESSOR: Any = {"name": "blosc", "configuration": {"cname": "zstd", "clevel": 1, "shuffle": "shuffle"}}
 _DIMENSIONS = ("y", "x", "channel")
+_filtering_warnings = threading.Lock()  # the filters are shared by all threads
 
 
 def write_result(request: Request, path: Path) -> None:
@@ -40,13 +42,23 @@ def write_result(request: Request, path: Path) -> None:
     )
 
     def copy(box: Box) -> None:
-        array[box.slices] = np.asarray(radiance.pixels[box.slices], np.float32)
+        light = np.asarray(radiance.pixels[box.slices], np.float32)
+        # A chunk at a time: after one of several fails, zarr goes on writing the others into the discarded draft.
+        for chunk in box.tiles(TILE):
+            array[chunk.slices] = light[chunk.relative_to(box).slices]
 
     for _ in in_order(copy, blocks(shape, (2 * TILE, 2 * TILE)), request.workers, request.progress):
         pass
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")  # Not yet in the standard, but xarray asks for it.
-        zarr.consolidate_metadata(path)
+    consolidate(path)
+
+
+def consolidate(store: Any) -> None:
+    """Gather a group's metadata in its index. xarray asks for that, and zarr warns that it is not yet standard."""
+    import zarr
+
+    with _filtering_warnings, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(store)
 
 
 def to_xarray(radiance: Radiance) -> "xarray.DataArray":
