@@ -94,6 +94,12 @@ def test_a_files_name_cannot_steer_the_terminal(tmp_path):
     assert result.stderr.startswith("Error: \\x1b]0;title\\x07.dng")
 
 
+def test_the_report_never_replaces_the_list_of_frames(paths, tmp_path):
+    (listing := tmp_path / "frames.csv").write_text("\n".join(["file", *paths]), "utf-8")
+    result = command("merge", listing, "-o", tmp_path / "a.jpg", "--report", listing, "--overwrite")
+    assert "is not a report" in result.stderr and listing.read_text("utf-8").startswith("file")
+
+
 def test_the_report_holds_no_folder_of_the_machine(paths, tmp_path):
     command_json("merge", *paths, "-o", tmp_path / "a.dng", "--report", tmp_path / "a.html", "--work-dir", tmp_path)
     page = (tmp_path / "a.html").read_text("utf-8")

@@ -52,7 +52,7 @@ def make_plan(
     for output in outputs:
         check_output(output, demand.shape, frames[0].layout, settings.look)
     if settings.report:
-        check_destination(str(settings.report))
+        _check_report(str(settings.report))
     must_be_stored = shared or settings.work_dir or settings.keep_work or exists(location)
     plan = Plan(
         frames, stamps, settings, outputs, name, area, demand.halo, schedule(demand, capacity, not must_be_stored)
@@ -104,6 +104,13 @@ def work_folder(settings: Settings, outputs: Sequence[str], shared: bool) -> str
     if not outputs:
         return tempfile.gettempdir()
     return parent(outputs[0]) if shared or not is_url(outputs[0]) else str(Path.cwd())
+
+
+def _check_report(path: str) -> None:
+    check_destination(path)
+    # It could be the CSV or the job file that named the frames, which a plan does not know of.
+    if not path.lower().endswith((".html", ".htm")) and exists(path):
+        raise InputError(f"{path} exists and is not a report. Give the report a name that ends in .html.")
 
 
 def _check_space(plan: Plan, location: str) -> None:
