@@ -110,7 +110,7 @@ def test_memory_does_not_grow_with_the_clip(tmp_path):
 
     def watch(stage, fraction):
         held.append(tracemalloc.get_traced_memory()[0])
-        if fraction > 0.4 and not tracemalloc.is_tracing():
+        if fraction > 0.15 and not tracemalloc.is_tracing():  # early enough for the first frames to have gone
             tracemalloc.start()
 
     try:

@@ -58,7 +58,7 @@ _ALL = (".mp4", ".mkv", ".mov")
 CODECS = {
     "h264": Codec("libx264", "yuv420p", _SRGB, _ALL, _H264, bytes_a_pixel=0.1, reordering=2),
     # x265 writes past the end of its buffers for narrower pictures, which aborts the process.
-    "hdr10": Codec("libx265", "yuv420p10le", _PQ, _ALL, _HDR10, bytes_a_pixel=0.1, reordering=2, least_side=64),
+    "hdr10": Codec("libx265", "yuv420p10le", _PQ, _ALL, _HDR10, bytes_a_pixel=0.04, reordering=2, least_side=64),
     "prores": Codec("prores_ks", "yuv422p10le", _PQ, (".mov", ".mkv"), _PRORES, bytes_a_pixel=0.5, reordering=0),
 }
 DEFAULT_CODECS = {".mp4": "h264", ".mkv": "hdr10", ".mov": "prores"}

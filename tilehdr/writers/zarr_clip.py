@@ -1,6 +1,5 @@
 """A merged clip as a zarr group with a time axis. Any process may write any frame; the metadata comes last."""
 
-import warnings
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -12,7 +11,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from tilehdr.plain import to_plain
 from tilehdr.sensor.radiance import Radiance
-from tilehdr.writers.zarr_result import COMPRESSOR, to_xarray
+from tilehdr.writers.zarr_result import COMPRESSOR, consolidate, to_xarray
 
 FORMAT_VERSION = 1
 INDEX, ARRAY = "zarr.json", "radiance"
@@ -41,9 +40,7 @@ def describing_files(model: Radiance, numbers: range, rate: Fraction) -> dict[st
     )
     seconds = np.array(numbers) / float(rate)
     group.create_array("time", data=seconds, dimension_names=("time",), attributes={"units": "s"}, fill_value=np.nan)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(group.store)
+    consolidate(group.store)
     return {key: buffer.to_bytes() for key, buffer in files.items()}
 
 
