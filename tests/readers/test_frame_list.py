@@ -55,6 +55,11 @@ def test_further_columns(entries):
     assert "'note' is not used" in warnings[0]
 
 
+@pytest.mark.parametrize("cell", ["0", "undef", "NaN"])
+def test_an_unknown_aperture(entries, cell):
+    assert entries(f"file,FNumber\nsub/b.tif,{cell}")[0].f_number is None
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

@@ -86,6 +86,20 @@ def test_layers_with_a_contrast_curve_are_said_not_to_be_linear(tmp_path, lights
     assert "cannot be made linear" in warnings[0]
 
 
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+@pytest.mark.parametrize("reduced", [True, False])
+def test_a_pyramid_that_names_a_camera_is_told_from_an_unknown_raw(tmp_path, dtype, reduced):
+    image = np.full((64, 96, 3), 99, dtype)
+    with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
+        tiff.write(image, subifds=1, extratags=extratags({"Make": "Acme"}), metadata=None)
+        tiff.write(image[::2, ::2], subfiletype=int(reduced))
+    if reduced:
+        np.testing.assert_array_equal(read(tmp_path / "a.tif", gamma=1)[0], image)
+    else:
+        with pytest.raises(InputError, match="a camera that LibRaw does not know"):
+            frames_of(tmp_path / "a.tif")
+
+
 def test_a_mosaic_without_its_pattern_is_not_taken_for_grey(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", Shoot((160, 240), sensor="low").raw(1))
     with pytest.raises(InputError, match=r"a\.tif: looks like a colour mosaic.*--pattern"):

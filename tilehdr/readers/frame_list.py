@@ -25,6 +25,7 @@ _COLUMNS = {
 }
 _COLUMN_OF = {spelling: column for column, spellings in _COLUMNS.items() for spelling in spellings}
 _HEADER_WITHIN = 30  # lines
+_UNKNOWN = ("-", "n/a", "nan", "inf", "undef")  # what ExifTool and spreadsheets write for a manual lens
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,9 @@ def _entry(folder: str, cells: dict[str, str], unit: str) -> Entry:
 
 def _setting(cell: str | None, name: str) -> float | None:
     """A number that may be written "ISO 100" or "f/5.6". Zero means unknown, as it does in EXIF."""
-    number = quantities.parse_number(re.sub(r"(?i)^(iso|f/?)", "", cell), name) if cell else 0
+    if not cell or cell.casefold() in _UNKNOWN:
+        return None
+    number = quantities.parse_number(re.sub(r"(?i)^(iso|f/?)", "", cell), name)
     return number if number > 0 else None
 
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import tifffile
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+from tifffile import COMPRESSION, EXTRASAMPLE, FILETYPE, PHOTOMETRIC
 
 from tilehdr.errors import InputError
 from tilehdr.formats import dng_tags, exif, limits
@@ -19,7 +19,8 @@ from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
 _GREY, _RGB = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB
 _USUAL_COMPRESSIONS = COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE
 _X_RESOLUTION, _Y_RESOLUTION, _X_POSITION, _Y_POSITION, _SUB_IFDS = 282, 283, 286, 287, 330
-_FULL_WIDTH, _FULL_HEIGHT, _ICC_PROFILE = 33300, 33301, 34675
+_SUBFILE_TYPE, _FULL_WIDTH, _FULL_HEIGHT, _ICC_PROFILE = 254, 33300, 33301, 34675
+_MOST_NESTED = 32  # images that are looked at
 
 
 def may_be_raw(tiff: tifffile.TiffFile) -> bool:
@@ -33,7 +34,11 @@ def may_be_raw(tiff: tifffile.TiffFile) -> bool:
 def holds_only_preview(tiff: tifffile.TiffFile) -> bool:
     """Whether reading a camera's file as a plain TIFF would give its preview."""
     first = tiff.pages.first
-    return first.compression == COMPRESSION.OJPEG or bool(first.is_reduced) or _SUB_IFDS in first.tags
+    if first.compression == COMPRESSION.OJPEG or first.is_reduced:
+        return True
+    # The nested images of a pyramid are all marked as reduced copies. A camera's raw image is not.
+    nested = [Directory(tiff, offset) for offset in Directory(tiff, first.offset).integers(_SUB_IFDS)[:_MOST_NESTED]]
+    return not all(int(tags.number(_SUBFILE_TYPE)) & FILETYPE.REDUCEDIMAGE for tags in nested)
 
 
 @contextmanager
