@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from tests.support.responses import calibrated, frames_of
+from tests.support.responses import calibrated, frames_of, true_response
 from tilehdr.sensor.floor import restore_floor
 from tilehdr.simulate.camera import Sensor
 from tilehdr.simulate.shoot import Shoot
@@ -29,6 +31,14 @@ def test_restoring_it_makes_dark_means_true(floored, level):
     planes = np.maximum(raw, sensor.black).astype(np.float32)
     restore_floor(planes, responses[0])
     assert planes.mean() - sensor.black == pytest.approx(level, abs=0.8)  # 8 too high at level 0 otherwise
+
+
+@pytest.mark.parametrize(("level", "expected"), [(0, 0), (1, 1), (-3, -0.8)])
+def test_a_quiet_sensor_is_restored_truly_but_never_far_below_black(level, expected):
+    response = replace(true_response(Sensor(0, 2)), floor=512)
+    planes = np.random.default_rng(0).normal(512 + level, 2, (4, 128, 128)).round().clip(512).astype(np.float32)
+    restore_floor(planes, response)
+    assert planes.mean() - 512 == pytest.approx(expected, abs=0.08)
 
 
 @pytest.mark.parametrize("noise", ["none", "high"])

@@ -16,7 +16,7 @@ from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.noise import Points, fit_curves, measure_noise, with_curves
 from tilehdr.sensor.noise_curve import NoiseCurve
 from tilehdr.sensor.overview import overview_factor
-from tilehdr.sensor.response import Response
+from tilehdr.sensor.response import LEAST_WHOLE_SPAN, Response
 
 MOST_FRAMES = 6  # of one ISO, whose samples give its noise
 PROFILE_TOLERANCE = 1.1  # on σ, at every level that the frames show
@@ -114,7 +114,7 @@ def _exposure_source(stated: list[float] | None, exposures: list[float], warn: W
 
 def _rounding_variance(samples: Samples, span: float) -> float:
     """Fractions are taken to have 16 bits."""
-    step = 1.0 if span >= 32 and _whole_numbers(samples) else span / 2**16
+    step = 1.0 if span >= LEAST_WHOLE_SPAN and _whole_numbers(samples) else span / 2**16
     return step**2 / 12
 
 

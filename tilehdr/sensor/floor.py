@@ -6,12 +6,19 @@ from statistics import NormalDist
 import cv2
 import numpy as np
 
-from tilehdr.sensor.response import Response
+from tilehdr.sensor.response import LEAST_WHOLE_SPAN, Response
 
 LEAST_PIXELS = 8
 WINDOW = 5  # the side of the neighbourhood that tells how far below the floor a sample lay
 SHADOWS, NEAR_BLACK = 1 / 64, 1 / 1024  # of the span: the values that are looked at, and where a floor may lie
 PILED = 1.5  # times as many pixels lie on a floor as at the next value
+BELOW_BLACK = 0.4  # σ, by which chance can put a neighbourhood's mean below black
+
+# For each count of samples that were cut off in a neighbourhood: their share, how many σ the floor then lies above
+# the mean, and how many σ the samples that stand out above the floor add to the mean.
+_SHARES = np.maximum(np.arange(WINDOW**2 + 1) - 0.5, 0.5) / WINDOW**2
+_EDGES = np.array([NormalDist().inv_cdf(share) for share in _SHARES])
+_TAILS = np.array([NormalDist().pdf(edge) for edge in _EDGES]) - _EDGES * (1 - _SHARES)
 
 
 def find_floor(windows: Sequence[np.ndarray], black: Sequence[float], span: float) -> float | None:
@@ -31,17 +38,14 @@ def restore_floor(planes: np.ndarray, response: Response) -> None:
     """
     if response.floor is None:
         return
+    # Whole numbers were rounded, so all that lay up to half a step above the floor is on it too.
+    rounding = 0.5 if response.span >= LEAST_WHOLE_SPAN else 0.0
     for plane, black, gain, variance in zip(planes, response.black, response.gain, response.read_variance, strict=True):
         cut = plane == response.floor
         counts = cv2.boxFilter(cut.view(np.uint8), -1, (WINDOW, WINDOW), normalize=False)[cut]
         sigma = np.sqrt(variance + gain * max(response.floor - black, 0))
-        plane[cut] -= sigma * _DEPTHS[counts]
-
-
-def _depth(share: float) -> float:
-    """The mean of a unit Gaussian's lowest `share`, measured down from that part's upper end."""
-    edge = NormalDist().inv_cdf(share)
-    return NormalDist().pdf(edge) / share + edge
-
-
-_DEPTHS = np.array([_depth(max(count - 0.5, 0.5) / WINDOW**2) for count in range(WINDOW**2 + 1)], np.float32)
+        # Light is never negative. More is cut off than that allows where a camera has taken too much for black.
+        lowest = response.floor + rounding - black + BELOW_BLACK * sigma
+        mean_depths = np.minimum(sigma * _EDGES, lowest)
+        depths = np.maximum((sigma * _TAILS + mean_depths) / _SHARES - rounding, 0)
+        plane[cut] -= depths.astype(np.float32)[counts]

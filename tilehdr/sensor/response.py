@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+LEAST_WHOLE_SPAN = 32  # Values with a smaller span than this are fractions, not a sensor's counts.
+
 
 @dataclass(frozen=True)
 class Response:
