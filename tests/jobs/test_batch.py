@@ -1,3 +1,5 @@
+import errno
+import os
 import re
 import shutil
 import subprocess
@@ -72,6 +74,19 @@ def test_linked_folders_are_entered_once(card, tmp_path):
     for name, target in {"a": card, "again": card, "loop": tmp_path / "links"}.items():
         (tmp_path / "links" / name).symlink_to(target)
     assert numbers(run("batch", tmp_path / "links", "--dry-run")) == [[1, 2, 3], [4, 5, 6], [7, 8, 9]]
+
+
+def test_a_folder_that_may_not_be_read_is_named(card, monkeypatch):
+    def scandir(path, scandir=os.scandir):  # Permissions do not bind root, as whom CI runs.
+        if Path(path).name in ("locked", "lost+found"):
+            raise PermissionError(errno.EACCES, "Permission denied", path)
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", scandir)
+    (card / "lost+found").mkdir()
+    assert len(run("batch", card, "--dry-run")["brackets"]) == 3
+    (card / "locked").mkdir()
+    assert f"{card / 'locked'}: permission denied" in run("batch", card, "--dry-run", status=2)["error"]
 
 
 def test_the_plan_states_what_the_brackets_need_and_not_the_limit(card):

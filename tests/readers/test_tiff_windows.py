@@ -95,6 +95,7 @@ def test_windows_past_65535_pixels_a_side_and_2_to_the_31_in_all(tmp_path):
         ({"tile": (16, 16)}, {"ImageLength": 60_000}, "lists data for fewer"),
         ({}, {"ImageWidth": 2**31}, "the limit"),
         ({"tile": (64, 64), "compression": "zstd"}, {"TileWidth": 2**20, "TileLength": 2**20}, "too large"),
+        ({"tile": (64, 64), "compression": "zlib"}, {"TileWidth": 2**22}, "more than .* bytes can hold"),
         ({}, {"Compression": 9999}, "compression 9999"),
     ],
 )

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 from tilehdr.errors import InputError, TilehdrError
 
 _REMOTE_BLOCK = 2**18  # a header takes one or two requests, and a tile drags little else along
+_SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")  # which users may not list
 
 
 def is_url(source: str) -> bool:
@@ -63,7 +64,7 @@ def _remote(url: str) -> Iterator[tuple[Any, str]]:
         remedy = "tilehdr[s3]" if url.startswith("s3") else "what it names"
         raise InputError(f"{url}: a package for this kind of URL is missing ({error}). Install {remedy}.") from error
     except Exception as error:
-        raise InputError(f"{url}: cannot be reached ({error}). Check the address.") from error
+        raise InputError(f"{url}: cannot be reached ({error}). Check the address and your credentials.") from error
 
 
 def open_source(source: str) -> BinaryIO:
@@ -96,7 +97,7 @@ def exists(source: str) -> bool:
 def is_zarr(source: str) -> bool:
     marks = ("zarr.json", ".zarray", ".zgroup")
     if not is_url(source):
-        return Path(source).is_dir() and any(exists(join(source, mark)) for mark in marks)
+        return any(exists(join(source, mark)) for mark in marks)
     if _is_web(source) and "?" in source:  # A mark would only lengthen the query, and the file itself would answer.
         return False
     with reading(source), _remote(source) as (files, path):
@@ -130,13 +131,19 @@ def names_below(folder: str) -> list[str]:
 def _files_below(folder: str) -> Iterator[Path]:
     """Links to folders are followed, and each folder is entered once."""
     entered = set()
-    for place, folders, names in os.walk(folder, followlinks=True):
+    for place, folders, names in os.walk(folder, followlinks=True, onerror=_refuse_folder):
         if (real := Path(place).resolve()) in entered:
             folders.clear()
             continue
         entered.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        folders[:] = sorted(name for name in folders if not name.startswith(".") and name not in _SYSTEM_FOLDERS)
         yield from (path for name in names if (path := Path(place, name)).is_file())
+
+
+def _refuse_folder(error: OSError) -> None:
+    """A folder that cannot be listed may hold frames, so it is not passed over."""
+    with reading(error.filename):
+        raise error
 
 
 def match_wildcards(source: str) -> list[str]:

@@ -59,12 +59,14 @@ def camera_of_profile(source: str, profile: bytes) -> Camera:
         raise InputError(f"{source}: its colour profile cannot be read. Give the curve with --gamma.") from error
     if _is_grey(profile):
         return Camera()
-    if not np.abs(xyz).max() < 10 or not np.allclose(xyz[3:6], xyz[:3] * xyz[6, 1], atol=0.01):
+    primaries, halves, grey = xyz[:3], xyz[3:6], xyz[6]
+    spans_colours = np.abs(xyz).max() < 10 and np.linalg.matrix_rank(primaries) == 3
+    if not spans_colours or not np.allclose(halves, primaries * grey[1], atol=0.01):
         raise InputError(
             f"{source}: its colour profile is more than one curve and a matrix, so the layer cannot be made linear. "
             "Export it in sRGB, Adobe RGB or a linear space."
         )
-    return _camera(xyz[:3].T.astype(float))
+    return _camera(primaries.T.astype(float))
 
 
 def encoding_of_profile(source: str, profile: bytes) -> str:

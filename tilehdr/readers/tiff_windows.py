@@ -104,11 +104,12 @@ def check_page(source: str, page: Any) -> None:
     end = max(offset + count for offset, count in zip(offsets, counts, strict=False))
     if end > size:
         raise damaged(source, f"it is truncated: {size:,} bytes of at least {end:,}")
+    if _piece_bytes(page) > limits.MAX_PIECE_BYTES and not _can_stream(page):
+        raise InputError(f"{source}: pieces of {columns}×{rows} pixels are too large. Save it in tiles of 512×512.")
+    height, width = max(height, rows), max(width, columns)  # a tile is stored whole, even if the image is smaller
     claimed = height * width * page.samplesperpixel * page.bitspersample // 8
     if claimed > min(size, sum(counts)) * _BEST_RATIO.get(page.compression, _OTHER_RATIO):
         raise damaged(source, f"its header claims {width}×{height} pixels, more than {size:,} bytes can hold")
-    if _piece_bytes(page) > limits.MAX_PIECE_BYTES and not _can_stream(page):
-        raise InputError(f"{source}: pieces of {columns}×{rows} pixels are too large. Save it in tiles of 512×512.")
 
 
 def page_windows(source: str, page: Any) -> Windows:
