@@ -11,13 +11,19 @@ from tilehdr.errors import InputError, ResourceError, TilehdrError
 __all__ = ["InputError", "ResourceError", "Result", "Settings", "TilehdrError", "merge", "stream", "video"]
 
 # Loaded on first use, so that the command line starts quickly.
-_HOMES = {"merge": "api", "Result": "jobs.result", "Settings": "settings", "stream": "video_api", "video": "video_api"}
+_HOMES = {
+    "merge": "api.stills",
+    "Result": "jobs.result",
+    "Settings": "settings",
+    "stream": "api.clips",
+    "video": "api.clips",
+}
 
 if TYPE_CHECKING:
-    from tilehdr.api import merge
+    from tilehdr.api.clips import stream, video
+    from tilehdr.api.stills import merge
     from tilehdr.jobs.result import Result
     from tilehdr.settings import Settings
-    from tilehdr.video_api import stream, video
 
     __version__: str
 else:  # A type checker that saw this would accept any name.

@@ -169,6 +169,11 @@ def test_an_argument_of_the_wrong_kind_is_named(bracket, name, value):
         tilehdr.merge(bracket.paths, **{name: value})
 
 
+def test_a_dataset_is_not_taken_for_the_names_of_files(bracket):
+    with pytest.raises(tilehdr.InputError, match="cannot be a Dataset"):
+        tilehdr.merge(xarray.Dataset({"raw": (("frame", "y", "x"), np.stack(bracket.shoot.raws()))}))
+
+
 def test_the_systems_errors_become_the_librarys(bracket, tmp_path):
     with pytest.raises(tilehdr.TilehdrError, match="xxx"):
         tilehdr.merge(bracket.paths, tmp_path / ("x" * 300 + ".jpg"))

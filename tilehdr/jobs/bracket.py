@@ -1,7 +1,7 @@
 """Merge one bracket, of any size: read, calibrate, align, fuse, export."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -100,6 +100,8 @@ def merge_in_memory(
 def describe(source: Any, settings: Settings, observer: Observer) -> tuple[list[Frame], list[Any]]:
     """The frames of one or several files or arrays, and the arrays' pixels."""
     hints = settings.section(FRAMES)
+    if isinstance(source, Mapping):
+        raise InputError(f"The frames cannot be a {type(source).__name__}. Give the one array in it that holds them.")
     if not hasattr(source, "shape"):
         source = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
     if not isinstance(source, list) or not all(isinstance(name, str | os.PathLike) for name in source):

@@ -1,11 +1,11 @@
-"""The public API's functions for clips."""
+"""The public functions for clips."""
 
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from tilehdr.api import check_arguments, paths_of
+from tilehdr.api.arguments import check_arguments, paths_of
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.engine.observer import Callback, Progress
 from tilehdr.errors import InputError, own_errors
