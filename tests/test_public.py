@@ -65,6 +65,13 @@ def test_the_parameters(name, parameters):
     assert list(inspect.signature(getattr(tilehdr, name)).parameters) == parameters.split()
 
 
+@pytest.mark.parametrize(("name", "methods"), [("Settings", []), ("Result", ["to_xarray"])])
+def test_the_classes_have_no_other_public_members(name, methods):
+    kind = getattr(tilehdr, name)
+    known = {each.name for each in fields(kind)}
+    assert [member for member in dir(kind) if not member.startswith("_") and member not in known] == methods
+
+
 def test_the_commands():
     assert cli.list_commands(click.Context(cli)) == list(FLAGS)
 

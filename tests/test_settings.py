@@ -1,9 +1,11 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tilehdr import InputError, Settings
+from tilehdr.settings import changed, shaping_light
 
 
 @pytest.mark.parametrize(
@@ -24,7 +26,7 @@ from tilehdr import InputError, Settings
 )
 def test_values_are_taken_as_people_give_them(name, typed, meant):
     settings = Settings(**{name: typed})
-    assert getattr(settings, name) == meant and settings.changed({}) == settings
+    assert getattr(settings, name) == meant and replace(settings) == settings
 
 
 @pytest.mark.parametrize(
@@ -39,11 +41,11 @@ def test_a_bad_value_is_named(name, value):
 
 def test_an_unknown_name_gets_a_suggestion():
     with pytest.raises(InputError, match="Did you mean 'strength'"):
-        Settings().changed({"strenght": 2})
+        changed(Settings(), {"strenght": 2}, "merge")
 
 
 def test_only_what_shapes_the_light_is_in_the_fingerprint():
     same = Settings(tile=256, workers=1, memory="1GB", ev=1, overwrite=True, report="a.html", work_dir="w")
-    assert same.shaping_light() == Settings().shaping_light()
+    assert shaping_light(same) == shaping_light(Settings())
     for change in ({"strength": 2}, {"wrap": True}, {"black": 3}, {"tau": 2}, {"crop": "0,0,2,2"}, {"align": False}):
-        assert Settings(**change).shaping_light() != Settings().shaping_light()
+        assert shaping_light(Settings(**change)) != shaping_light(Settings())

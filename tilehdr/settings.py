@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, TypeVar
 
 from tilehdr.box import Box
 from tilehdr.develop.look import Look
@@ -14,6 +14,7 @@ from tilehdr.formats.text import match_key
 from tilehdr.option import check_options, option
 
 Location = str | os.PathLike[str]
+S = TypeVar("S", bound="Settings")
 
 MERGING, FRAMES, RUNNING, PAPER = "Merging", "Frames that lack metadata", "Running", "The paper's experiments"
 
@@ -118,35 +119,36 @@ class Settings(Look):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, read(value))
 
-    def changed(self, changes: Mapping[str, Any], where: str = "The settings") -> Self:
-        """Return a copy with some settings changed. An unknown name gets a suggestion."""
-        names = [setting.name for setting in fields(self)]
-        return replace(self, **{match_key(name, names, where): value for name, value in changes.items()})
 
-    @property
-    def look(self) -> Look:
-        return Look(**{setting.name: getattr(self, setting.name) for setting in fields(Look)})
+# These are functions, since a method of Settings would be public.
+def changed(settings: S, changes: Mapping[str, Any], where: str) -> S:
+    """Return a copy with some settings changed. An unknown name gets a suggestion."""
+    names = [setting.name for setting in fields(settings)]
+    return replace(settings, **{match_key(name, names, where): value for name, value in changes.items()})
 
-    @property
-    def crop_box(self) -> Box | None:
-        if self.crop is None:
-            return None
-        x, y, width, height = _crop(self.crop)
-        return Box(y, x, y + height, x + width)
 
-    @property
-    def memory_bytes(self) -> int | None:
-        return None if self.memory is None else int(self.memory)
+def section(settings: Settings, title: str) -> dict[str, Any]:
+    """The values under one heading of the help."""
+    names = (setting.name for setting in fields(settings) if setting.metadata.get("section") == title)
+    return {name: getattr(settings, name) for name in names}
 
-    def section(self, title: str) -> dict[str, Any]:
-        """The values under one heading of the help."""
-        return {each.name: getattr(self, each.name) for each in fields(self) if each.metadata.get("section") == title}
 
-    def shaping_light(self) -> dict[str, Any]:
-        """The settings that the merged light depends on, as opposed to the schedule and the look."""
-        values = self.section(MERGING) | self.section(FRAMES) | self.section(PAPER)
-        del values["report"]
-        return values
+def shaping_light(settings: Settings) -> Settings:
+    """Only the settings that the merged light depends on, as opposed to the schedule and the look."""
+    values = section(settings, MERGING) | section(settings, FRAMES) | section(settings, PAPER)
+    del values["report"]
+    return Settings(**values)
+
+
+def look_of(settings: Settings) -> Look:
+    return Look(**{setting.name: getattr(settings, setting.name) for setting in fields(Look)})
+
+
+def crop_box(settings: Settings) -> Box | None:
+    if settings.crop is None:
+        return None
+    x, y, width, height = _crop(settings.crop)
+    return Box(y, x, y + height, x + width)
 
 
 def _reference(value: Any) -> int | str:

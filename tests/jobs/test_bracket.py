@@ -85,11 +85,14 @@ def test_every_layout_is_tiled_alike(colours):
     assert_same_light(merged(shoot.raws(), tile=130, **settings), light)
 
 
-def test_arrays_of_each_kind_give_what_the_files_give(bracket):
+def test_arrays_of_each_kind_give_what_the_files_give(bracket, tmp_path):
     frames, seconds = np.stack(bracket.shoot.raws()), bracket.shoot.seconds
     labelled = xarray.DataArray(frames, dims=("frame", "y", "x"), coords={"exposure": ("frame", seconds)}, attrs=LEVELS)
     assert_same_light(merged(da.from_array(frames, (1, 50, 70)), exposures=seconds, **LEVELS), bracket.light)
     assert_same_light(merged(labelled), bracket.light)
+    labelled.to_dataset(name="raw").to_zarr(tmp_path / "frames.zarr", consolidated=False)
+    assert_same_light(merged(tmp_path / "frames.zarr"), bracket.light)
+    assert merged(tmp_path / "frames.zarr", white=32254).max() < 0.6 * bracket.light.max()
 
 
 @pytest.mark.parametrize("banded", [False, True])

@@ -11,7 +11,7 @@ from tilehdr.engine.observer import Callback, Progress
 from tilehdr.errors import InputError, own_errors
 from tilehdr.jobs import video as job
 from tilehdr.jobs.video_frames import stream_frames
-from tilehdr.settings import Location, Settings
+from tilehdr.settings import Location, Settings, changed
 from tilehdr.writers.zarr_result import to_xarray
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def video(
     >>> tilehdr.video("clip", ["clip.mp4", "out/%04d.dng"], fps=25)
     """
     check_arguments(settings, client, progress)
-    observer, chosen = Callback(progress), VideoSettings.of(settings).changed(changes, "tilehdr.video")
+    observer, chosen = Callback(progress), changed(VideoSettings.of(settings), changes, "tilehdr.video")
     job.video(clip, paths_of(output), chosen, observer, client)
     return observer.warnings
 
@@ -78,5 +78,5 @@ def stream(clip: Iterable[Any], settings: Settings | None = None, **changes: Any
     if isinstance(clip, str | os.PathLike) or not isinstance(clip, Iterable):
         raise InputError(f"{clip!r} is not a series of frames. Give arrays or paths one by one, or use tilehdr.video.")
     check_arguments(settings)
-    chosen = VideoSettings.of(settings).changed(changes, "tilehdr.stream")
+    chosen = changed(VideoSettings.of(settings), changes, "tilehdr.stream")
     return map(to_xarray, stream_frames(clip, chosen, warnings.warn))

@@ -8,7 +8,7 @@ from tilehdr.engine.observer import Callback, Progress
 from tilehdr.errors import own_errors
 from tilehdr.jobs import bracket
 from tilehdr.jobs.result import Result
-from tilehdr.settings import Location, Settings
+from tilehdr.settings import Location, Settings, changed
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -53,5 +53,5 @@ def merge(
     >>> tilehdr.merge(mosaics, exposures=[1, 8, 64], pattern="RGGB", black=512, white=16383).to_xarray()
     """
     check_arguments(settings, client, progress)
-    settings = (settings or Settings()).changed(changes, "tilehdr.merge")
+    settings = changed(settings or Settings(), changes, "tilehdr.merge")
     return bracket.merge(frames, paths_of(output), settings, Callback(progress), client)

@@ -19,7 +19,7 @@ from tilehdr.readers import inputs
 from tilehdr.readers.arrays import array_windows, describe_array
 from tilehdr.readers.frame_list import Entry
 from tilehdr.sensor.frame import Frame, Warn
-from tilehdr.settings import FRAMES
+from tilehdr.settings import FRAMES, section
 
 Decoded = tuple[np.ndarray, Frame]
 
@@ -86,12 +86,11 @@ class Stack:
     def open(cls, source: str, settings: VideoSettings) -> "Stack":
         import zarr
 
-        from tilehdr.readers.zarr_frames import the_array
+        from tilehdr.readers.zarr_frames import exposures_in, the_array
 
         with reading(source):
             root = zarr.open(source if is_url(source) else Path(source), mode="r")
-            exposures = root.get("exposure") if isinstance(root, zarr.Group) else None
-            return cls(the_array(source, root), settings, source, exposures)
+            return cls(the_array(source, root), settings, source, exposures_in(root))
 
     def __len__(self) -> int:
         return self._array.shape[self._axis]
@@ -159,7 +158,7 @@ def exposed(frame: Frame, exposure: Exposure | None) -> Frame:
 
 def _hints(settings: VideoSettings, attributes: Any = ()) -> dict[str, Any]:
     """What describing one frame takes from the settings, and else from an array's attributes."""
-    given = {name: value for name, value in settings.section(FRAMES).items() if value is not None}
+    given = {name: value for name, value in section(settings, FRAMES).items() if value is not None}
     given.pop("exposures", None)
     return {name: attributes[name] for name in _STATED if name in attributes} | given
 

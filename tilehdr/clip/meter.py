@@ -18,6 +18,7 @@ from tilehdr.develop.tone import Tone, measure_tone
 from tilehdr.engine.calibrate import clip_light
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.sensor.stabiliser import to_light
+from tilehdr.settings import look_of
 
 KEY_EVERY = 48  # results between those whose tone is measured
 SLOW = 8 * KEY_EVERY
@@ -72,7 +73,7 @@ class Meter:
 
     def _measure_key(self, key: int) -> tuple[Tone, np.ndarray]:
         survey = self._survey(key * KEY_EVERY)
-        return measure_tone(survey, self._reel.settings.look, _SPAN), _cells(survey)
+        return measure_tone(survey, look_of(self._reel.settings), _SPAN), _cells(survey)
 
     def _survey(self, number: int) -> Survey:
         return take_survey(rough_merge(self._reel, number), self._neutral)

@@ -9,6 +9,7 @@ from tilehdr.clip.settings import VideoSettings
 from tilehdr.errors import InputError
 from tilehdr.formats.sources import base_name, join, parent
 from tilehdr.sensor.layout import Layout
+from tilehdr.settings import look_of
 from tilehdr.store.places import children, overlaps
 from tilehdr.writers import movie
 from tilehdr.writers.destination import check_destination
@@ -51,9 +52,9 @@ class Targets:
     def check(self, shape: tuple[int, int], layout: Layout, settings: VideoSettings) -> None:
         """Refuse a size that a format cannot hold, and a place that cannot be written."""
         for output in (*self.zarrs, *(numbered(pattern, 0) for pattern in self.patterns)):
-            check_output(output, shape, layout, settings.look)
+            check_output(output, shape, layout, look_of(settings))
         for output in self.movies:
-            movie.check_movie_size(output, movie.choose_codec(output, settings.codec), shape, settings.look)
+            movie.check_movie_size(output, movie.choose_codec(output, settings.codec), shape, look_of(settings))
             check_destination(output)
 
     def refuse_mixing(self, sources: Sequence[str]) -> None:

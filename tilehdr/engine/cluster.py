@@ -65,7 +65,7 @@ class Cluster:
                 client.wait_for_workers(1)
             workers = client.scheduler_info(n_workers=-1)["workers"].values()
             limit = min(worker["memory_limit"] or _UNLIMITED for worker in workers)
-        memory = min(int(_USABLE_SHARE * limit), settings.memory_bytes or limit)
+        memory = min(int(_USABLE_SHARE * limit), int(settings.memory or limit))
         self.capacity = Capacity(memory, max(worker["nthreads"] for worker in workers), len(workers))
         has_dashboard = "dashboard" in client.scheduler_info().get("services", {})
         dashboard = f" Dashboard: {client.dashboard_link}" if has_dashboard else ""

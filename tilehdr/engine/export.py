@@ -14,6 +14,7 @@ from tilehdr.formats import opcodes
 from tilehdr.formats.dng_tags import OPCODE_TAGS
 from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.settings import look_of
 from tilehdr.store.faults import DamagedError, causes
 from tilehdr.store.places import stamp
 from tilehdr.store.work import WorkStore
@@ -83,7 +84,7 @@ def _write(store: WorkStore, output: str, warnings: list[str]) -> None:
     write_output(
         radiance_of(store),
         output,
-        plan.settings.look,
+        look_of(plan.settings),
         workers=plan.schedule.writers,
         progress=part_progress.get(),
         warn=warnings.append,

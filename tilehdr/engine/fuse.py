@@ -17,7 +17,7 @@ from tilehdr.engine.plan import CHUNK, Plan
 from tilehdr.fuse.fusion import fuse_tile
 from tilehdr.fuse.options import Fusion
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.settings import PAPER, Settings
+from tilehdr.settings import PAPER, Settings, section
 from tilehdr.store.work import WorkStore
 
 HDR = "hdr"
@@ -25,7 +25,7 @@ _warmed = threading.Lock()  # taken for good by the first thread to warm up
 
 
 def fusion_of(settings: Settings) -> Fusion:
-    return Fusion(preset=settings.preset, strength=settings.strength, **settings.section(PAPER))
+    return Fusion(preset=settings.preset, strength=settings.strength, **section(settings, PAPER))
 
 
 def fuse_part(store: WorkStore, part: int) -> None:

@@ -16,9 +16,8 @@ _DEFAULT_SHARE = 0.7
 
 def local_capacity(settings: Settings) -> Capacity:
     in_use = psutil.Process().memory_info().rss
-    return Capacity(
-        settings.memory_bytes or int(_DEFAULT_SHARE * (free_memory() + in_use)), settings.workers or cores()
-    )
+    memory = int(settings.memory or _DEFAULT_SHARE * (free_memory() + in_use))
+    return Capacity(memory, settings.workers or cores())
 
 
 def free_memory(root: Path = Path("/")) -> int:

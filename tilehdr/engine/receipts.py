@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from tilehdr.errors import InputError
 from tilehdr.formats.sources import exists, is_url
-from tilehdr.settings import Settings
+from tilehdr.settings import Settings, look_of
 from tilehdr.store.faults import patiently
 from tilehdr.store.folder import fingerprint
 from tilehdr.store.places import stamp
@@ -57,4 +57,4 @@ def exists_error(output: str) -> InputError:
 
 
 def _name(output: str, settings: Settings) -> str:
-    return f"outputs/{fingerprint(output, settings.look)}"
+    return f"outputs/{fingerprint(output, look_of(settings))}"

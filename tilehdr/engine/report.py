@@ -20,7 +20,7 @@ from tilehdr.report.page import Report, write_report
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.sensor.response import Response
-from tilehdr.settings import RUNNING
+from tilehdr.settings import RUNNING, look_of, section
 from tilehdr.store.work import WorkStore
 
 _MAP_SIDE = 600
@@ -29,7 +29,7 @@ _MAP_SIDE = 600
 def write_job_report(store: WorkStore, result: Radiance, path: str) -> None:
     plan, survey = Plan.of(store), Survey.of(store)
     # A report gets passed on, so it leaves out the addresses and folders of the machines.
-    private = {*plan.settings.section(RUNNING), "report"}
+    private = {*section(plan.settings, RUNNING), "report"}
     with open_images(store) as images:
         report = Report(
             result=result,
@@ -44,7 +44,7 @@ def write_job_report(store: WorkStore, result: Radiance, path: str) -> None:
             settings={name: value for name, value in asdict(plan.settings).items() if name not in private},
             seconds=(store.reread("timing", Timing) or Timing({})).seconds,
         )
-        write_report(report, path, plan.settings.look, workers=plan.schedule.writers)
+        write_report(report, path, look_of(plan.settings), workers=plan.schedule.writers)
 
 
 def _alone(image: Any, response: Response, plan: Plan, result: Radiance) -> Radiance:

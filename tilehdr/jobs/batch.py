@@ -15,6 +15,7 @@ from tilehdr.jobs.conduct import begin, open_executor, task_capacity, working
 from tilehdr.jobs.planning import check_plan, make_plan
 from tilehdr.jobs.series import matched
 from tilehdr.readers.isolation import stop_helpers
+from tilehdr.settings import look_of, shaping_light
 from tilehdr.store.faults import patiently
 from tilehdr.store.folder import fingerprint, store_location
 from tilehdr.store.places import refuse_credentials, settle, stamp
@@ -62,7 +63,7 @@ def plan_only(batch: Batch, observer: Observer) -> WorkStore:
 
 def _shared_store(plan: BatchPlan, output: str) -> WorkStore:
     files = [source for task in plan.tasks for source in task.sources]
-    name = fingerprint(plan.tasks, plan.settings.shaping_light(), [patiently(stamp, source) for source in files])
+    name = fingerprint(plan.tasks, shaping_light(plan.settings), [patiently(stamp, source) for source in files])
     location = store_location(settle(plan.settings.work_dir or output), name)
     for url in (location, output, *files[:1]):
         refuse_credentials(url)
@@ -115,7 +116,7 @@ def _merge(task: Task, plan: BatchPlan, observer: Observer) -> None:
         store.start("bracket", bracket, outputs, settings.keep_work)
         merging = [stage for stage in pipeline.stages(store) if stage.name != "export"]
         run_stages(merging, store, Threads(capacity), observer)
-        radiance, look = matched(radiance_of(store), task.match), settings.look
+        radiance, look = matched(radiance_of(store), task.match), look_of(settings)
         if task.match.neutral and look.white_balance.strip().lower() == "auto":
             look = replace(look, white_balance="camera")  # measured once, for the series
         for output in outputs:

@@ -17,7 +17,7 @@ from tilehdr.jobs.series import Match, find_series, match_of
 from tilehdr.readers import inputs
 from tilehdr.readers.isolation import HELPER_MEMORY
 from tilehdr.sensor.frame import Frame, Warn
-from tilehdr.settings import FRAMES, Settings
+from tilehdr.settings import FRAMES, Settings, section
 from tilehdr.store.faults import patiently
 from tilehdr.store.places import settle, stamp
 from tilehdr.words import counted, size_text, time_text
@@ -78,7 +78,7 @@ def tasks_of(card: Card, output: str, formats: Sequence[str]) -> list[Task]:
 
 
 def frames_of(task: Task, settings: Settings, warn: Warn) -> list[Frame]:
-    return inputs.describe(task.sources, **settings.section(FRAMES), isolate=True, warn=warn)
+    return inputs.describe(task.sources, **section(settings, FRAMES), isolate=True, warn=warn)
 
 
 def without_helpers(capacity: Capacity, frames: Sequence[Frame]) -> Capacity:

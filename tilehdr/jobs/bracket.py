@@ -17,7 +17,7 @@ from tilehdr.jobs.planning import check_plan, describe_plan, make_plan
 from tilehdr.jobs.result import Result, result_of
 from tilehdr.readers import inputs
 from tilehdr.sensor.frame import Frame
-from tilehdr.settings import FRAMES, Settings
+from tilehdr.settings import FRAMES, Settings, section
 from tilehdr.store.faults import is_passing, patiently
 from tilehdr.store.folder import clear
 from tilehdr.store.work import WorkStore
@@ -99,7 +99,7 @@ def merge_in_memory(
 
 def describe(source: Any, settings: Settings, observer: Observer) -> tuple[list[Frame], list[Any]]:
     """The frames of one or several files or arrays, and the arrays' pixels."""
-    hints = settings.section(FRAMES)
+    hints = section(settings, FRAMES)
     if isinstance(source, Mapping):
         raise InputError(f"The frames cannot be a {type(source).__name__}. Give the one array in it that holds them.")
     if not hasattr(source, "shape"):

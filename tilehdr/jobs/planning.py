@@ -16,7 +16,7 @@ from tilehdr.formats.sources import exists, is_url, parent
 from tilehdr.fuse.fusion import halo
 from tilehdr.jobs.conduct import refuse_clashes
 from tilehdr.sensor.frame import Frame
-from tilehdr.settings import Settings
+from tilehdr.settings import Settings, crop_box, look_of, shaping_light
 from tilehdr.store.faults import patiently
 from tilehdr.store.folder import fingerprint, free_space, store_location, unrepeatable, used_space
 from tilehdr.store.places import refuse_credentials, settle, stamp
@@ -47,10 +47,10 @@ def make_plan(
     name = name_of(frames, stamps, settings) if files else unrepeatable()
     location = store_location(work_folder(settings, outputs, shared), name)
 
-    area = area_to_merge(frames[0], settings.crop_box)
+    area = area_to_merge(frames[0], crop_box(settings))
     demand = Demand(frames, settings, outputs, area, halo(fusion_of(settings)))
     for output in outputs:
-        check_output(output, demand.shape, frames[0].layout, settings.look)
+        check_output(output, demand.shape, frames[0].layout, look_of(settings))
     if settings.report:
         _check_report(str(settings.report))
     must_be_stored = shared or settings.work_dir or settings.keep_work or exists(location)
@@ -65,7 +65,7 @@ def make_plan(
 
 def name_of(frames: Sequence[Frame], stamps: Sequence[str | None], settings: Settings) -> str:
     """Changes with any input or setting that could change the merged light, and with nothing else."""
-    return fingerprint(frames, stamps, Settings(**settings.shaping_light()))
+    return fingerprint(frames, stamps, shaping_light(settings))
 
 
 def check_plan(plan: Plan, store: WorkStore, observer: Observer) -> None:
@@ -74,9 +74,9 @@ def check_plan(plan: Plan, store: WorkStore, observer: Observer) -> None:
     refuse_clashes(sources, plan.targets)
     for target in plan.targets:
         refuse_existing(store, target, plan.settings)
-    for warning in unused_options(plan.outputs, plan.settings.look):
+    for warning in unused_options(plan.outputs, look_of(plan.settings)):
         observer.warn(warning)
-    crop = plan.settings.crop_box
+    crop = crop_box(plan.settings)
     if crop and (kept := plan.in_image(plan.area)) != crop:
         observer.warn(
             f"The crop is {kept.left},{kept.top},{kept.shape[1]},{kept.shape[0]}: "

@@ -15,7 +15,7 @@ from tilehdr.formats.sources import exists, is_zarr, open_source
 from tilehdr.jobs.conduct import refuse_clashes
 from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.radiance import Radiance
-from tilehdr.settings import Settings
+from tilehdr.settings import Settings, look_of
 from tilehdr.store.places import settle
 from tilehdr.writers.memory import output_memory
 from tilehdr.writers.outputs import check_output, unused_options, write_output
@@ -29,13 +29,13 @@ def render(source: str, outputs: Sequence[str], settings: Settings, observer: Ob
     radiance = _open(source)
     _check_targets(targets, source, radiance, settings)
     workers = _workers_that_fit(radiance, targets, settings)
-    for warning in unused_options(targets, settings.look):
+    for warning in unused_options(targets, look_of(settings)):
         observer.warn(warning)
     started = time.perf_counter()
     for number, target in enumerate(targets):
         progress = _progress(observer, started, number, len(targets))
         with one_thread():
-            write_output(radiance, target, settings.look, workers=workers, progress=progress, warn=observer.warn)
+            write_output(radiance, target, look_of(settings), workers=workers, progress=progress, warn=observer.warn)
     return targets
 
 
@@ -56,7 +56,7 @@ def _is_tiff(source: str) -> bool:
 
 def _check_targets(targets: Sequence[str], source: str, radiance: Radiance, settings: Settings) -> None:
     for target in targets:
-        check_output(target, radiance.shape, radiance.layout, settings.look)
+        check_output(target, radiance.shape, radiance.layout, look_of(settings))
     refuse_clashes([source], targets)
     for target in targets:
         if exists(target) and not settings.overwrite:

@@ -25,7 +25,7 @@ from tilehdr.fuse.fusion import halo
 from tilehdr.jobs.conduct import refuse_clashes
 from tilehdr.jobs.planning import work_folder
 from tilehdr.readers.frame_list import Entry
-from tilehdr.settings import RUNNING
+from tilehdr.settings import RUNNING, crop_box, section
 from tilehdr.store.faults import patiently
 from tilehdr.store.folder import fingerprint, store_location, unrepeatable
 from tilehdr.store.places import refuse_credentials, settle, stamp
@@ -98,7 +98,7 @@ def _name_of(entries: Sequence[Entry], outputs: Sequence[str], settings: VideoSe
     """A job that stopped at a corrupt frame continues with skip_corrupt, since what it wrote is the same."""
     if not entries:
         return unrepeatable()
-    ignored = (*settings.section(RUNNING), "skip_corrupt")
+    ignored = (*section(settings, RUNNING), "skip_corrupt")
     shaping = replace(settings, **{name: getattr(VideoSettings, name) for name in ignored})
     return fingerprint(entries, [patiently(stamp, entry.source) for entry in entries], outputs, shaping)
 
@@ -118,7 +118,7 @@ def _demand(reel: Reel, targets: Targets) -> Demand:
     """What one result takes, as the bracket that it is."""
     settings, frame = reel.settings.for_stills, replace(reel.profile.frames[0], windowed=True, banded=False)
     files = [numbered(pattern, 0) for pattern in targets.patterns]
-    area = area_to_merge(frame, settings.crop_box)
+    area = area_to_merge(frame, crop_box(settings))
     return Demand([frame] * reel.size, settings, files, area, halo(fusion_of(settings)))
 
 

@@ -20,6 +20,7 @@ from tilehdr.engine.stage import part_progress
 from tilehdr.formats.sources import exists
 from tilehdr.jobs.video_frames import merge_frame
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.settings import look_of
 from tilehdr.store.work import ARRAYS, WorkStore
 from tilehdr.writers import movie
 from tilehdr.writers.outputs import DNG, format_of, is_tone_mapped, write_output
@@ -55,7 +56,7 @@ class RunWriter:
             reel = open_reel(footage, len(footage), plan.settings, self._observer.warn, plan.profile)
         self._reel = reel
         reel.shots.warn = self._observer.warn  # a part returns its warnings
-        has_pictures = any(is_tone_mapped(pattern, plan.settings.look) for pattern in plan.targets.patterns)
+        has_pictures = any(is_tone_mapped(pattern, look_of(plan.settings)) for pattern in plan.targets.patterns)
         self._meter = Meter(reel, plan.neutral) if plan.codecs or has_pictures else None
 
     def __call__(self, store: WorkStore, part: int) -> list[str]:
@@ -82,7 +83,7 @@ class RunWriter:
 
     def _write(self, number: int) -> list[movie.Still]:
         """Write a frame's files. Movies take their frames in order, so return those."""
-        plan, look = self._plan, self._plan.settings.look
+        plan, look = self._plan, look_of(self._plan.settings)
         tone = self._meter.tone(number) if self._meter else None
         radiance = merge_frame(self._reel, number)
         radiance = replace(radiance, camera=replace(plan.camera, tags=radiance.camera.tags))

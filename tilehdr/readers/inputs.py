@@ -94,11 +94,19 @@ def _describe(files: list[Entry], exposures: Values | None, gamma: str | None) -
             if entry.exposure and len(images) > 1:
                 raise InputError(f"{entry.source}: holds {len(images)} frames. Give their exposures with --exposures.")
             found += images
-            entries += [entry] * len(images)
+            entries += [_completed(entry, image) for image in images]
             limits.check_frame_count(len(found), entry.source)
         entries = reconcile.with_exposures(entries, exposures)
         frames = _as_frames(found, entries, gamma, warnings.append)
     return reconcile.settle(frames, entries, warnings.append), warnings
+
+
+def _completed(entry: Entry, image: Frame | Stored) -> Entry:
+    """What the user says of an image and, where that is nothing, what its zarr does."""
+    if not isinstance(image, Stored) or image.stated is None:
+        return entry
+    own = replace(entry, pattern=image.stated.pattern, black=image.stated.black, white=image.stated.white)
+    return replace(reconcile.overruled(own, entry), exposure=entry.exposure or image.stated.exposure)
 
 
 def _as_frames(found: list[Frame | Stored], entries: list[Entry], gamma: str | None, warn: Warn) -> list[Frame]:

@@ -22,7 +22,7 @@ def stated_for_all(pattern: str | None, black: Values | None, white: Values | No
 
 
 def overruled(entry: Entry, stated: Entry) -> Entry:
-    """Put what is stated for all frames above one entry's own."""
+    """Put the pattern and the levels that are `stated` above an entry's own."""
     return replace(
         entry,
         pattern=stated.pattern or entry.pattern,

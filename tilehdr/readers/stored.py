@@ -9,6 +9,7 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.formats.windows import Windows, shifted
 from tilehdr.readers import layer_colour
+from tilehdr.readers.frame_list import Entry
 from tilehdr.sensor.frame import Frame
 
 _PIXELS_AT_ONCE = 2**16  # so that the steps of converting stay in the cache
@@ -26,6 +27,7 @@ class Stored:
     profile: bytes = b""  # ICC
     position: tuple[int, int] | None = None  # of the top left corner, on the panorama
     canvas: tuple[int, int] | None = None  # the panorama's height and width
+    stated: Entry | None = None  # what the file says that a list of frames could
 
     @property
     def is_float(self) -> bool:

@@ -11,19 +11,40 @@ import zarr
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
 from tilehdr.formats.sources import reading
+from tilehdr.readers import reconcile
 from tilehdr.readers.arrays import stored_frames
+from tilehdr.readers.frame_list import Entry
 from tilehdr.readers.stored import Stored
 
 
 @contextmanager
 def open_stored(source: str) -> Iterator[list[Stored]]:
     with reading(source):
-        array = the_array(source, zarr.open(source, mode="r"))
+        root = zarr.open(source, mode="r")
+        array = the_array(source, root)
         chunk = math.prod(array.chunks) * array.dtype.itemsize
         if chunk > limits.MAX_PIECE_BYTES:
             raise InputError(f"{source}: chunks of {array.chunks} are too large. Store it with chunks of 1024×1024.")
         images = stored_frames(array, source, getattr(array.metadata, "dimension_names", None))
-    yield [replace(image, frame=replace(image.frame, reader="zarr")) for image in images]
+        entries = _stated(source, array, exposures_in(root), len(images))
+    yield [
+        replace(image, frame=replace(image.frame, reader="zarr"), stated=entry)
+        for image, entry in zip(images, entries, strict=True)
+    ]
+
+
+def exposures_in(node: Any) -> Any:
+    """The coordinate `exposure` of a group that xarray wrote, or None."""
+    return node.get("exposure") if isinstance(node, zarr.Group) else None
+
+
+def _stated(source: str, array: Any, exposures: Any, count: int) -> list[Entry]:
+    """What the attributes and the coordinate say of each frame."""
+    try:
+        entry = reconcile.stated_for_all(*map(array.attrs.get, ("pattern", "black", "white")))
+        return reconcile.with_exposures([entry] * count, None if exposures is None else exposures[...].ravel().tolist())
+    except InputError as error:
+        raise InputError(f"{source}, in its attributes or its coordinate exposure: {error}") from error
 
 
 def the_array(source: str, node: Any) -> Any:
