@@ -79,7 +79,7 @@ def test_a_refusal_is_one_line_and_leaves_nothing(paths, tmp_path, monkeypatch, 
     assert message in json.loads(result.stdout)["error"] and not any(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(("typed", "meant"), [("rendre", "render"), ("a.dng", "merge")])
+@pytest.mark.parametrize(("typed", "meant"), [("rendre", "render"), ("a.dng", "merge"), ("help", "--help")])
 def test_an_unknown_command_gets_a_suggestion(typed, meant):
     result = command(typed, "-o", "out.jpg", "--json")
     assert result.exit_code == 2 and f"`tilehdr {meant}`" in json.loads(result.stdout)["error"]

@@ -165,7 +165,14 @@ def test_progress_goes_through_the_stages_and_nothing_is_printed(bracket, tmp_pa
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("output", 3), ("output", io.BytesIO()), ("settings", "c.dng"), ("client", "tcp://host:8786"), ("progress", True)],
+    [
+        ("output", 3),
+        ("output", "a\0.jpg"),
+        ("output", io.BytesIO()),
+        ("settings", "c.dng"),
+        ("client", "tcp://host:8786"),
+        ("progress", True),
+    ],
 )
 def test_an_argument_of_the_wrong_kind_is_named(bracket, name, value):
     with pytest.raises(tilehdr.InputError, match=f"{name} cannot be"):

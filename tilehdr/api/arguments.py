@@ -24,6 +24,6 @@ def paths_of(output: Location | Sequence[Location] | None) -> list[str]:
     if output is None:
         return []
     outputs = [output] if isinstance(output, str | IOBase) or not isinstance(output, Iterable) else list(output)
-    if not all(isinstance(each, str | os.PathLike) for each in outputs):
+    if not all(isinstance(each, str | os.PathLike) and "\0" not in str(each) for each in outputs):
         raise InputError(f"The output cannot be {output!r}. Give a path or a URL, or a list of them.")
     return [os.fspath(each) for each in outputs]

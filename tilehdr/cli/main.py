@@ -48,7 +48,7 @@ class _Commands(click.Group):
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
         if args[0] not in COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
-            meant = (get_close_matches(args[0], COMMANDS) or ["merge"])[0]
+            meant = (get_close_matches(args[0], [*COMMANDS, "--help", "--version"]) or ["merge"])[0]
             ctx.fail(f"There is no command {args[0]!r}. Did you mean `tilehdr {meant}`?")
         return super().resolve_command(ctx, args)
 

@@ -118,7 +118,7 @@ def _fail(terminal: Terminal, error: BaseException) -> None:
 
         traceback.print_exception(error)
     if isinstance(error, KeyboardInterrupt):
-        message = "Interrupted. Work on disk is kept, and the same command continues it."
+        message = "Interrupted. If the job kept its work on disk, the same command continues it."
     elif isinstance(error, TilehdrError):
         message = str(error)
     else:

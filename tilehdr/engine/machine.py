@@ -58,6 +58,6 @@ def _numbers(*files: Path) -> list[int]:
 
 def _text(file: Path) -> str:
     try:
-        return file.read_text()
+        return file.read_text("utf-8", "surrogateescape")
     except OSError:
         return ""
