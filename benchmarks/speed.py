@@ -1,6 +1,6 @@
 """Whole merges, from process start to finished DNG, against HDRMerge in the same run.
 
-python benchmarks/speed.py [--scene SCENE.exr] [--size 6000x4000] [--runs 3]
+python benchmarks/speed.py [--scene SCENE.exr] [--size 6000x4000] [--runs 5]
 
 Commands take turns, and medians are reported. Exits with 1 if a target is missed. Needs hdrmerge.
 """
@@ -84,7 +84,7 @@ def main() -> int:
     parser.add_argument("--size", default="6000x4000")
     parser.add_argument("--three", type=Path, help="a folder of three DNG frames, in place of simulated ones")
     parser.add_argument("--nine", type=Path, help="the same, of nine")
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=5)
     with tempfile.TemporaryDirectory() as folder:
         return compare(parser.parse_args(), Path(folder))
 

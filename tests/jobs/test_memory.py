@@ -22,7 +22,7 @@ print(1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 
 @pytest.fixture(scope="module")
 def frames(tmp_path_factory):
-    """Two full regions of the default size, side by side."""
+    """Eight tiles of the default size."""
     folder = tmp_path_factory.mktemp("frames")
     for index, raw in enumerate(Shoot((2048, 4096), shake=3, speed=10).raws()):
         tifffile.imwrite(folder / f"{index}.tif", raw, tile=(512, 512))

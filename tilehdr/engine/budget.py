@@ -24,6 +24,7 @@ BASELINE = 360 * MB
 _MOST_IN_MEMORY = 1100 * MB
 _TILE = 512  # plane pixels: 1024 of a Bayer sensor's
 _SMALLEST_TILE = 64
+_PARTS_A_THREAD = 4  # With fewer, threads stand idle for much of a stage while its last part ends.
 # Seconds on one core for a million samples: of each frame for reading and aligning, else of the result.
 _READ, _ALIGN, _EXPORT = 0.005, 0.06, 0.1
 _FUSE = {"fast": 0.1, "balanced": 0.2, "best": 0.8}
@@ -142,7 +143,7 @@ def memory_error(needed: int, allowed: int) -> ResourceError:
 def _cut(demand: Demand, capacity: Capacity, tile: int, held: int) -> Schedule:
     """The schedule with this tile, and `held` bytes of the store in memory."""
     threads = capacity.threads * capacity.processes
-    region = ceil(tile * _across(demand.area, tile, threads, 2) / CHUNK) * CHUNK
+    region = ceil(tile * _across(demand.area, tile, threads) / CHUNK) * CHUNK
     room = capacity.memory - BASELINE - held
     parts = demand.parts(tile, region)
     whole_frames = all(map(is_copied, demand.frames))
@@ -162,7 +163,7 @@ def _cut(demand: Demand, capacity: Capacity, tile: int, held: int) -> Schedule:
     return Schedule(
         tile=tile,
         region=region,
-        blocks=BLOCK * _across(demand.area, BLOCK, threads, 4),
+        blocks=BLOCK * _across(demand.area, BLOCK, threads),
         at_once=at_once,
         writers=writers,
         seconds=seconds,
@@ -173,12 +174,12 @@ def _cut(demand: Demand, capacity: Capacity, tile: int, held: int) -> Schedule:
     )
 
 
-def _across(area: Box, side: int, threads: int, parts_a_thread: int) -> int:
+def _across(area: Box, side: int, threads: int) -> int:
     """How many squares of `side` a part spans each way: as many as leave each thread its share of parts.
 
     Parts of 4 × 4 spare a scheduler that feeds many threads. For a few, 2 × 2 is as fast and holds less.
     """
     for across in (4, 2) if threads > 16 else (2,):
-        if prod(Box.of(area.shape).shrink(across * side).shape) >= parts_a_thread * threads:
+        if prod(Box.of(area.shape).shrink(across * side).shape) >= _PARTS_A_THREAD * threads:
             return across
     return 1

@@ -20,9 +20,9 @@ def fuse_tile(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion: 
     """Return the light in `core`, float32 (plane, y, x), from the part of the stack that lies at `box`."""
     if fusion.method != "wpca":
         return fuse_paper(stack, box, core, bracket, fusion)
-    collapsed, inside = temporal.collapse(stack, bracket), core.relative_to(box).slices
+    inside, passes = core.relative_to(box).slices, spatial.PRESETS[fusion.preset]
     if fusion.strength == 0:
-        return collapsed.light[:, *inside]
-    light = spatial.denoise(collapsed, box, core, bracket, spatial.PRESETS[fusion.preset], fusion.strength)
+        return temporal.collapse(stack, bracket).light[:, *inside]
+    light = spatial.denoise(temporal.collapse(stack, bracket), box, core, bracket, passes, fusion.strength)
     light[:, ~stack[:, -1, *inside].any(axis=0)] = 0  # where no frame has data
     return light

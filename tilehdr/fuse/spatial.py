@@ -40,20 +40,18 @@ def denoise(
     # Correlated noise gathers in a patch's smooth components, and the filter has to reach those.
     grain = float(np.mean(bracket.responses[bracket.reference].grain))
     noise = _patch_means(variance) * np.float32(strength**2 * grain)
+    del collapsed, variance  # Memory that is touched for the first time costs about as much as a pass over it.
 
-    # Three or four channels fit one joint patch.
-    together = _interleave(noisy) if len(passes) > 1 and len(rotation) in (3, 4) else None
     pilot = noisy
     for index, step in enumerate(passes):
+        if index == 1 and len(rotation) in (3, 4):  # which fit one joint patch
+            noisy = _interleave(noisy)
+            pilot = _interleave(pilot)
         target = Box.of(area.shape).grow(-REACH * (index + 1))
-        guide = np.ascontiguousarray(pilot[0, :, :, 0])
-        if index and together is not None:
-            joint = filter_image(together, _interleave(pilot), guide, noise, target, area[:2], step)
-            pilot = joint[0].transpose(2, 0, 1)[: len(rotation), :, :, None]
-        else:
-            pilot = filter_image(noisy, pilot, guide, noise, target, area[:2], step)
+        pilot = filter_image(noisy, pilot, np.ascontiguousarray(pilot[0, :, :, 0]), noise, target, area[:2], step)
+    del noisy
 
-    channels = np.ascontiguousarray(pilot[:, *core.relative_to(area).slices, 0])
+    channels = _planar(pilot[:, *core.relative_to(area).slices])[: len(rotation)]
     light = np.empty_like(channels)
     restore(channels, curve, rotation, light)
     return light
@@ -78,3 +76,8 @@ def _patch_means(variance: np.ndarray) -> np.ndarray:
 def _interleave(channels: np.ndarray) -> np.ndarray:
     spare = [np.zeros_like(channels[0])] * (4 - len(channels))
     return cv2.merge([*channels, *spare])[None]
+
+
+def _planar(image: np.ndarray) -> np.ndarray:
+    """(channel, y, x), from either form that a pass takes."""
+    return np.ascontiguousarray(np.moveaxis(image, 3, 1).reshape(-1, *image.shape[1:3]))
