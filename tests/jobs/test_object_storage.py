@@ -143,7 +143,7 @@ def test_workers_on_other_hosts_share_nothing_but_s3_and_one_is_cut_off_and_back
         assert SECRET not in processes.logs()
     seconds, fused_by, left = run.stdout.splitlines()
     assert float(seconds) > 3, "the cut did not hold a part up"
-    assert len(fused_by.split()) == 4 and set(fused_by.split()) == {"//10.77.0.2", "//10.77.0.3"} and left == "0"
+    assert len(fused_by.split()) == 7 and set(fused_by.split()) == {"//10.77.0.2", "//10.77.0.3"} and left == "0"
     tilehdr.merge(strip.paths, tmp_path / "near.dng", depth="float")
     far, near = (open_merged(str(tmp_path / name)).pixels[...] for name in ("far.dng", "near.dng"))
     np.testing.assert_array_equal(far, near)
