@@ -22,6 +22,9 @@ from tilehdr.settings import changed, shaping_light
         ("workers", np.int64(3), 3),
         ("exposures", np.array([0.5, 2]), ("0.5", "2.0")),
         ("work_dir", Path("work"), "work"),
+        ("depth", 16, "16"),
+        ("white_balance", 5500, "5500"),
+        ("white_balance", np.array([2, 1, 1.5]), "2.0,1.0,1.5"),
     ],
 )
 def test_values_are_taken_as_people_give_them(name, typed, meant):

@@ -2,14 +2,14 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 from tilehdr.box import Box
 from tilehdr.develop.look import Look
 from tilehdr.errors import InputError
-from tilehdr.formats.quantities import parse_size
+from tilehdr.formats.quantities import Values, parse_size
 from tilehdr.formats.text import match_key
 from tilehdr.option import check_options, option
 
@@ -36,7 +36,7 @@ class Settings(Look):
         metavar="INDEX",
         section=MERGING,
     )
-    crop: str | Sequence[int] | None = option(
+    crop: str | Iterable[int] | None = option(
         None, "Merge only this part, in sensor pixels before rotation.", metavar="X,Y,WIDTH,HEIGHT", section=MERGING
     )
     wrap: bool = option(False, "The left and right edges meet, as in a 360° panorama.", section=MERGING)
@@ -46,14 +46,14 @@ class Settings(Look):
         None, "Write an HTML page on noise, motion and each frame's share.", metavar="FILE", section=MERGING
     )
 
-    exposures: str | Sequence[str | float] | None = option(
+    exposures: Values | None = option(
         None, "One for each frame: 1/250,1/30,1/4 or -2EV,0EV,+2EV.", metavar="LIST", section=FRAMES
     )
     pattern: str | None = option(None, "The colour filter array, such as RGGB.", metavar="COLOURS", section=FRAMES)
-    black: str | float | Sequence[str | float] | None = option(
+    black: Values | None = option(
         None, "The black level, or one for each site of the pattern.", metavar="VALUE", section=FRAMES
     )
-    white: str | float | Sequence[str | float] | None = option(
+    white: Values | None = option(
         None, "The white level, or one for each site of the pattern.", metavar="VALUE", section=FRAMES
     )
     gamma: str | float | None = option(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tilehdr.develop.colour import xyz_of, xyz_to_camera
-from tilehdr.develop.look import parse_white_balance
+from tilehdr.develop.look import Balance, parse_white_balance
 from tilehdr.develop.resize import shrink
 from tilehdr.errors import InputError
 from tilehdr.sensor.layout import Layout
@@ -17,7 +17,7 @@ _ESTIMATE_SIDE = 512  # pixels of the reduced picture that the white is found in
 _WHITE_PERCENTILE = 99
 
 
-def choose_neutral(radiance: Radiance, white_balance: str, workers: int = 1) -> Neutral:
+def choose_neutral(radiance: Radiance, white_balance: Balance, workers: int = 1) -> Neutral:
     """The white that `Look.white_balance` asks for, scaled so that the strongest channel's is 1."""
     camera, choice = radiance.camera, parse_white_balance(white_balance)
     if len(camera.channels) == 1:

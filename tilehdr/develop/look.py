@@ -7,6 +7,8 @@ from math import inf
 from tilehdr.errors import InputError
 from tilehdr.option import check_options, option
 
+Balance = str | float | Iterable[float]
+
 KELVIN_LIMITS = (1700, 25000)
 _MOST_IMBALANCE = 1000  # the greatest multiplier over the least
 
@@ -15,7 +17,7 @@ _MOST_IMBALANCE = 1000  # the greatest multiplier over the least
 class Look:
     """Rendering and format options. DNG and zarr results hold the undeveloped light, whatever these say."""
 
-    white_balance: str = option(
+    white_balance: Balance = option(
         "camera", "camera (as shot), auto, a temperature such as 5500K, or multipliers R,G,B.", metavar="BALANCE"
     )
     colour_space: str = option(
@@ -32,7 +34,7 @@ class Look:
         limits=(0, 1),
     )
     detail: float = option(1.0, "Local contrast; 1 keeps it as it was.", metavar="FACTOR", limits=(0, 3))
-    depth: str | None = option(
+    depth: str | int | None = option(
         None,
         "Sample type. DNG: float, half, 16. EXR: half, float. TIFF and OME-Zarr: 16, 8, or linear half, float. "
         "PNG: 8, 16. The first is the default.",
@@ -57,8 +59,9 @@ def _as_text(balance: object) -> str:
     return "camera" if balance is None else str(balance)
 
 
-def parse_white_balance(text: str) -> str | float | tuple[float, ...]:
+def parse_white_balance(balance: Balance) -> str | float | tuple[float, ...]:
     """Return "camera" or "auto", a temperature in kelvin, or three multipliers."""
+    text = _as_text(balance)
     word = text.strip().lower()
     if word in ("camera", "auto"):
         return word

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+from tilehdr.develop.look import parse_white_balance
 from tilehdr.engine import pipeline
 from tilehdr.engine.executors import Threads
 from tilehdr.engine.export import radiance_of
@@ -117,7 +118,7 @@ def _merge(task: Task, plan: BatchPlan, observer: Observer) -> None:
         merging = [stage for stage in pipeline.stages(store) if stage.name != "export"]
         run_stages(merging, store, Threads(capacity), observer)
         radiance, look = matched(radiance_of(store), task.match), look_of(settings)
-        if task.match.neutral and look.white_balance.strip().lower() == "auto":
+        if task.match.neutral and parse_white_balance(look.white_balance) == "auto":
             look = replace(look, white_balance="camera")  # measured once, for the series
         for output in outputs:
             write_output(radiance, output, look, workers=bracket.schedule.writers, warn=observer.warn)

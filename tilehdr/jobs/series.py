@@ -9,6 +9,7 @@ import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.develop.balance import Neutral, choose_neutral
+from tilehdr.develop.look import parse_white_balance
 from tilehdr.errors import InputError
 from tilehdr.formats.windows import Windows, per_pixel
 from tilehdr.jobs.card import Shot, camera_of, stated_exposure
@@ -69,7 +70,7 @@ def match_of(series: Sequence[Sequence[Shot]], settings: Settings) -> Match:
 
 
 def _common_neutral(middles: list[Frame], settings: Settings) -> Neutral | None:
-    choice = "auto" if settings.white_balance.strip().lower() == "auto" else "camera"
+    choice = "auto" if parse_white_balance(settings.white_balance) == "auto" else "camera"
     stated = [frame.camera.neutral for frame in middles if frame.camera.neutral]
     if stated and choice == "camera":
         return tuple(np.median(stated, axis=0).tolist())

@@ -46,7 +46,7 @@ class Format:
     reducible: bool = False  # whether `Look.max_side` applies
 
     def depth_for(self, look: Look) -> str:
-        return look.depth if look.depth is not None and look.depth in self.depths else self.depths[0]
+        return str(look.depth) if look.depth in self.depths else self.depths[0]
 
 
 def _write_either_jpeg(request: Request, path: Path) -> None:
