@@ -1,8 +1,8 @@
 """A real scheduler and workers on loopback: scaling, overhead, and what one scheduler could feed.
 
-python benchmarks/cluster.py [--megapixels 200] [--gigapixels 100] [--folder FOLDER]
+python benchmarks/cluster.py [--megapixels 200] [--gigapixels 100] [--runs 3] [--folder FOLDER]
 
-Exits with 1 if a target is missed.
+The local run and the clusters take turns, and the median run of each is reported. Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -140,18 +140,23 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--megapixels", type=float, default=200)
     parser.add_argument("--gigapixels", type=float, default=100)
+    parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--folder", type=Path, help="keep the simulated frames here, for the next run")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         planning, parts = plan_huge(options.gigapixels, Path(temporary))
         by_clock, by_cpu, peak = dispatch(parts, Path(temporary))
-        runs, moved = scale(options.megapixels, options.folder or Path(temporary))
+        rounds = [scale(options.megapixels, options.folder or Path(temporary)) for _ in range(options.runs)]
+    names, moved = rounds[0]
+    ranked = {name: sorted((runs[name] for runs, _ in rounds), key=lambda each: each.seconds) for name in names}
+    medians = {name: runs[options.runs // 2] for name, runs in ranked.items()}
 
-    print(f"| {options.megapixels:g} megapixels | seconds | by stage |\n|---|---|---|")
-    for name, each in runs.items():
+    print(f"| {options.megapixels:g} megapixels | seconds | range | by stage |\n|---|---|---|---|")
+    for name, each in medians.items():
+        span = f"{ranked[name][0].seconds:.1f} to {ranked[name][-1].seconds:.1f}"
         by_stage = (f"{stage} {time:.1f}" for stage, time in each.summary["seconds"].items() if stage != "total")
-        print(f"| {name} | {each.seconds:.1f} | {', '.join(by_stage)} |")
-    local, one, two = runs.values()
+        print(f"| {name} | {each.seconds:.1f} | {span} | {', '.join(by_stage)} |")
+    local, one, two = medians.values()
     larger = 1000 * options.gigapixels / options.megapixels
     spread = larger * sum(one.summary["seconds"][stage] for stage in SPREAD)
     export = larger * one.summary["seconds"]["export"]

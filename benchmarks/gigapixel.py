@@ -102,11 +102,13 @@ def main() -> int:
         folder = options.folder or Path(temporary)
         # So that neither size pays for compiling.
         run("merge", panorama(0.3, folder)[1], *LEVELS, "-o", Path(temporary, "first.btf"))
-        small, large = (measure(size, options.memory, folder) for size in options.megapixels)
+        # A machine's speed drifts, so the small image runs on both sides of the large one.
+        few, many = options.megapixels
+        before, large, after = (measure(size, options.memory, folder) for size in (few, many, few))
 
     print("| megapixels | seconds | by stage | peak MB | planned MB | scratch MB | windows | dB | dB as small images |")
     print("|---" * 9 + "|")
-    for each in (small, large):
+    for each in (before, large, after):
         stages = ", ".join(
             f"{name} {time:.1f}" for name, time in each.run.summary["seconds"].items() if name != "total"
         )
@@ -114,12 +116,12 @@ def main() -> int:
         means = " | ".join(f"{fmean(column):.2f}" for column in zip(*each.scores, strict=True))
         print(f"| {each.megapixels:.0f} | {each.seconds:.1f} | {stages} | {sizes} | {len(each.scores)} | {means} |")
     losses = [alone - within for within, alone in large.scores]
-    pace = (large.seconds / large.megapixels) / (small.seconds / small.megapixels)
+    pace = (large.seconds / large.megapixels) / (fmean([before.seconds, after.seconds]) / before.megapixels)
     return verdict(
         [
             ("peak memory ÷ --memory", large.run.peak / parse_size(options.memory), "≤", 1),
-            ("peak memory ÷ the small run's", large.run.peak / small.run.peak, "≤", 1.15),
-            ("time a megapixel ÷ the small run's", pace, "≤", 1.25),
+            ("peak memory ÷ the small runs' lower", large.run.peak / min(before.run.peak, after.run.peak), "≤", 1.15),
+            ("time a megapixel ÷ the small runs' mean", pace, "≤", 1.25),
             ("scratch ÷ uncompressed input", large.scratch / (3 * 2e6 * large.megapixels), "≤", 2.5),
             ("dB lost against small images, mean of the windows", fmean(losses), "≤", 0.1),
             ("dB lost against small images, worst window", max(losses), "≤", 0.5),
