@@ -9,7 +9,7 @@ from tilehdr.develop import laplacian
 from tilehdr.develop.colour import encode
 from tilehdr.develop.look import Look
 from tilehdr.develop.picture import DisplayPicture
-from tilehdr.develop.survey import MAX_CELLS, survey_level
+from tilehdr.develop.survey import survey_level
 from tilehdr.develop.tone import Tone, roll_off
 from tilehdr.plain import from_plain, to_plain
 
@@ -135,9 +135,14 @@ def test_areas_without_data_are_black_and_do_not_steer_the_exposure():
     assert not displayed(replace(radiance, pixels=np.zeros((9, 9, 3), np.float32))).any()
 
 
-@pytest.mark.parametrize("side", [100, 5_000, 32_000, 200_000])
-def test_the_survey_is_bounded(side):
-    assert (side >> survey_level((side, side))) ** 2 <= MAX_CELLS
+@pytest.mark.parametrize(
+    ("side", "most_cells", "widest_margin"),
+    [(100, 1e3, 8), (5_000, 1.1e6, 16), (32_000, 1.1e6, 64), (320_000, 9e6, 256)],
+)
+def test_the_survey_and_the_margin_of_a_block_stay_small(side, most_cells, widest_margin):
+    level = survey_level((side, side))
+    assert (side >> level) ** 2 <= most_cells
+    assert laplacian.reach(level) <= widest_margin
 
 
 @pytest.mark.parametrize("name", ["Desk", "GoldenGate", "MtTamWest", "StageEnvLatLong"])

@@ -14,7 +14,8 @@ from tilehdr.develop.window import read_window
 from tilehdr.sensor.radiance import Radiance
 
 NO_LIGHT = -26.0  # stops; what black, or no data, counts as
-MAX_CELLS = 1_100_000
+MAX_CELLS = 1_100_000  # up to _LAST_CHEAP_LEVEL, and twice as many at each level after it
+_LAST_CHEAP_LEVEL = 4
 
 # Filters that give every site of a mosaic the same mixture of colours, by the mosaic's period.
 _MIX = {2: np.array([1, 2, 1], np.float32) / 4, 6: np.ones(3, np.float32) / 3}
@@ -32,8 +33,9 @@ class Survey:
 
 
 def survey_level(shape: tuple[int, ...]) -> int:
+    """Each level doubles the margin that every block develops. So a huge image has more cells, as well as larger."""
     level = 2
-    while shape[0] * shape[1] > MAX_CELLS * 4**level:
+    while shape[0] * shape[1] / 4**level > MAX_CELLS * 2 ** max(level - _LAST_CHEAP_LEVEL, 0):
         level += 1
     return level
 
