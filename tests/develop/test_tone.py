@@ -137,7 +137,7 @@ def test_areas_without_data_are_black_and_do_not_steer_the_exposure():
 
 @pytest.mark.parametrize(
     ("side", "most_cells", "widest_margin"),
-    [(100, 1e3, 8), (5_000, 1.1e6, 16), (32_000, 1.1e6, 64), (320_000, 9e6, 256)],
+    [(100, 1e3, 8), (5_000, 1.1e6, 16), (32_000, 1.1e6, 64), (200_000, 2.5e6, 256), (320_000, 6.3e6, 256)],
 )
 def test_the_survey_and_the_margin_of_a_block_stay_small(side, most_cells, widest_margin):
     level = survey_level((side, side))
