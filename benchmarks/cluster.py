@@ -29,7 +29,7 @@ from tilehdr.engine.stage import Stage
 from tilehdr.jobs.bracket import JOB, describe
 from tilehdr.jobs.planning import make_plan
 from tilehdr.settings import Settings
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 CORES = 1000
 SPREAD = ("read", "align", "fuse")  # the stages whose parts spread over workers

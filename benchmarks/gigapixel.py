@@ -25,7 +25,7 @@ from tilehdr.formats.quantities import parse_size
 from tilehdr.readers import inputs
 from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.shoot import Shoot
-from tilehdr.store.folder import find_store
+from tilehdr.storage.work_folder import find_store
 
 WINDOW, CONTEXT = 256, 384  # half the side of a scored window, and what the small image has around it
 SENSOR = {"pattern": "RGGB", "black": 512, "white": 16383}

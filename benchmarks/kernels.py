@@ -27,11 +27,11 @@ from tilehdr.fuse import spatial, temporal, wpca
 from tilehdr.fuse.fusion import fuse_tile
 from tilehdr.fuse.options import Fusion
 from tilehdr.sensor.bracket import Bracket
+from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.overview import shrink
-from tilehdr.sensor.response import Response
 from tilehdr.simd import LANES, fma, splat, total
+from tilehdr.simulate.scene import load_scene
 from tilehdr.simulate.shoot import Shoot
-from tilehdr.simulate.stage import load_scene
 
 SHAPE = (1024, 1024)
 PROCESSORS = {
@@ -86,8 +86,8 @@ def measure(scene: Path | None, against_bm3d: bool) -> bool:
     shoot = Shoot(SHAPE, scene=load_scene(scene) if scene else None, shake=8)
     sensor, raws = shoot.sensor, shoot.raws()
     levels = [(float(level),) * 4 for level in (sensor.black, sensor.white, sensor.gain, sensor.read_noise**2)]
-    responses = [Response(exposure, sensor.white - sensor.black, *levels) for exposure in shoot.exposures]
-    bracket = Bracket(sensor.layout, SHAPE, responses, shoot.reference)
+    models = [SensorModel(exposure, sensor.white - sensor.black, *levels) for exposure in shoot.exposures]
+    bracket = Bracket(sensor.layout, SHAPE, models, shoot.reference)
     motions = estimate_motions(bracket, [shrink(sensor.layout.split(raw), 1) for raw in raws], 1)
     box, megapixels = Box.of(bracket.plane_shape), SHAPE[0] * SHAPE[1] / 1e6
     stack = align_block(raws, box, bracket, motions, Alignment())

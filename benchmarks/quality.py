@@ -22,9 +22,9 @@ from quality_peers import PEERS
 
 import tilehdr
 from tilehdr.simulate.files import write_dngs
+from tilehdr.simulate.scene import load_scene
 from tilehdr.simulate.score import match_scale, psnr_mu, shadow_bias
 from tilehdr.simulate.shoot import Shoot
-from tilehdr.simulate.stage import load_scene
 
 HAND_HELD = {"shake": 8, "roll": 0.4}
 CONDITIONS = {

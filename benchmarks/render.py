@@ -34,8 +34,8 @@ from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.simulate.camera import CAMERA_FROM_SRGB, CAMERA_FROM_XYZ, NEUTRAL
 from tilehdr.simulate.landscape import landscape
+from tilehdr.simulate.scene import load_scene
 from tilehdr.simulate.score import psnr_mu
-from tilehdr.simulate.stage import load_scene
 from tilehdr.writers.dng import write_dng
 from tilehdr.writers.memory import output_memory
 from tilehdr.writers.outputs import write_output

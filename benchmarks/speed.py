@@ -15,8 +15,8 @@ from statistics import median
 from processes import TILEHDR, Run, run_program, verdict
 
 from tilehdr.simulate.files import write_dngs
+from tilehdr.simulate.scene import load_scene
 from tilehdr.simulate.shoot import Shoot
-from tilehdr.simulate.stage import load_scene
 
 STAGES = ("read", "calibrate", "align", "fuse", "export")
 

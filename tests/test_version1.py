@@ -17,7 +17,7 @@ from tilehdr.engine.plan import Plan
 from tilehdr.jobs.planning import name_of
 from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.stabiliser import decode
-from tilehdr.store.folder import find_store
+from tilehdr.storage.work_folder import find_store
 
 
 @pytest.fixture

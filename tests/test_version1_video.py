@@ -15,7 +15,7 @@ import xarray
 from tests.support.clips import Clip, light_in
 from tests.support.jobs import command_json
 from tilehdr.clip.plan import ClipPlan
-from tilehdr.store.folder import find_store
+from tilehdr.storage.work_folder import find_store
 
 
 @pytest.fixture

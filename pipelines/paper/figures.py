@@ -14,9 +14,9 @@ import numpy as np
 import tilehdr
 from tilehdr.readers.dng import open_merged
 from tilehdr.simulate.files import write_dngs
+from tilehdr.simulate.scene import load_scene
 from tilehdr.simulate.sheet import arrange, captioned, develop_alike, lone_frame, magnified, save_sheet
 from tilehdr.simulate.shoot import Shoot
-from tilehdr.simulate.stage import load_scene
 
 DEFAULT = {"wpca (the default)": {}}
 # Unaligned, so that the weights alone must keep the ghosts out.

@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
-from tests.support.responses import true_homographies
+from tests.support.sensor_models import true_homographies
 from tests.support.stacks import bracket_of, fused, motions_of, stack_of
 from tilehdr.align.homography import corners, project
 from tilehdr.align.motion import Motion

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from tests.support.responses import true_response
+from tests.support.sensor_models import true_response
 from tilehdr.align import highlights
 from tilehdr.align.homography import Edges, positions_of
 from tilehdr.align.kriging import PHASES, REACH, SIDE, colour_indices, kriging_weights
@@ -13,11 +13,11 @@ from tilehdr.align.warp import root_offset, warp
 from tilehdr.align.window import encode
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.layout import Layout
-from tilehdr.sensor.stabiliser import SATURATED, Curve, decode
+from tilehdr.sensor.stabiliser import SATURATED, VarianceStabiliser, decode
 from tilehdr.simulate.camera import X_TRANS, Sensor
 
 SENSOR = Sensor.of("mid")
-SHORT, LONG = (Curve.of(true_response(SENSOR, exposure)) for exposure in (1, 8))
+SHORT, LONG = (VarianceStabiliser.of(true_response(SENSOR, exposure)) for exposure in (1, 8))
 
 
 def random_light(shape, top=0.16):

@@ -40,7 +40,7 @@ def test_a_clip_of_one_cycle():
 
 
 def exposures_in(reel, count):
-    return [reel.window(number)[0].response.exposure for number in range(count)]
+    return [reel.window(number)[0].model.exposure for number in range(count)]
 
 
 @pytest.mark.parametrize("evs", [(0, 3), (2, 0, 4), (0, 1, 2, 3, 4, 5), (0,)], ids=str)
@@ -62,7 +62,7 @@ def test_metadata_that_wrongly_says_constant_is_overruled_with_a_warning():
 def test_alternating_gain_gets_a_noise_curve_for_each_gain():
     raws = Clip(8, (0,), (128, 192), shake=0, speed=0).raws.astype(float)
     raws[1::2] = ((raws[1::2] - 512) * 8 + 512).clip(0, 16383)
-    low, high = reel_of(raws.astype(np.uint16)).profile.calibration.responses
+    low, high = reel_of(raws.astype(np.uint16)).profile.calibration.models
     assert high.exposure == pytest.approx(8, rel=0.01)
     assert np.mean(high.read_variance) + 800 * np.mean(high.gain) == pytest.approx(
         64 * (np.mean(low.read_variance) + 100 * np.mean(low.gain)), rel=0.35

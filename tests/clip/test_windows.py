@@ -22,7 +22,7 @@ def test_a_dropped_exposure_is_fetched_from_further_off():
     clip = Clip(12, (0, 2, 4))
     reel = reel_of(np.delete(clip.raws, 6, axis=0))
     for number in range(11):
-        assert len({view.response.exposure for view in reel.window(number)}) == 3
+        assert len({view.model.exposure for view in reel.window(number)}) == 3
 
 
 def test_every_frame_is_much_better_than_its_own_exposure():
@@ -41,7 +41,7 @@ def test_nothing_crosses_a_cut(stated):
     raws, seconds = np.concatenate([first.raws, second.raws]), first.seconds + second.seconds
     reel = reel_of(labelled(raws, seconds) if stated else raws)
     assert [sorted(indices(reel, number)) for number in (6, 7)] == [[3, 4, 5, 6], [7, 8, 9, 10]]
-    assert [reel.window(number)[0].response.exposure for number in (6, 7)] == [1, 1]
+    assert [reel.window(number)[0].model.exposure for number in (6, 7)] == [1, 1]
 
 
 def test_step_merges_each_bracket_on_its_own():

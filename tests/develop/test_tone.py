@@ -11,7 +11,7 @@ from tilehdr.develop.look import Look
 from tilehdr.develop.picture import DisplayPicture
 from tilehdr.develop.survey import survey_level
 from tilehdr.develop.tone import Tone, roll_off
-from tilehdr.plain import from_plain, to_plain
+from tilehdr.serialise import from_plain, to_plain
 
 
 def plain_halve(image):

@@ -12,7 +12,7 @@ from tilehdr.engine.plan import CHUNK, Plan
 from tilehdr.jobs.planning import make_plan
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import Layout
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 GB = 10**9
 

@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 from tests.support.cards import run
-from tests.support.responses import calibrated, frames_of, survey, true_response
+from tests.support.sensor_models import calibrated, frames_of, survey, true_response
 from tilehdr.sensor.calibrate import calibrate
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.noise_curve import NoisePoint, fit_curve
@@ -24,7 +24,7 @@ def shoot():
 def test_exposures_that_are_far_off_are_found_before_alignment(shoot, seconds):
     frames = frames_of(shoot, seconds=seconds)
     first = calibrate(frames, *survey(shoot.raws(), shoot.sensor.layout), pytest.fail)
-    assert [response.exposure for response in first.responses] == pytest.approx([1, 4, 16], rel=0.1)
+    assert [model.exposure for model in first.models] == pytest.approx([1, 4, 16], rel=0.1)
     (warning,) = calibrated(shoot.raws(), frames)[1]
     assert "as stated, so measured exposures are used" in warning
 
@@ -34,9 +34,9 @@ def test_noise_tells_an_iso_bracket_without_tags(shoot, gains):
     rng = np.random.default_rng(0)
     sensors = [replace(shoot.sensor, gain=gain, read_noise=3 * gain) for gain in gains]
     images = [sensor.expose(shoot.truth() * own, rng) for sensor, own in zip(sensors, shoot.exposures, strict=True)]
-    responses = calibrated(images, frames_of(shoot, seconds=[None] * 3))[0].responses
-    assert [response.gain[1] for response in responses] == pytest.approx(gains, rel=0.2)
-    assert len({response.gain for response in responses}) == len(set(gains))
+    models = calibrated(images, frames_of(shoot, seconds=[None] * 3))[0].models
+    assert [model.gain[1] for model in models] == pytest.approx(gains, rel=0.2)
+    assert len({model.gain for model in models}) == len(set(gains))
 
 
 def test_grain_too_faint_for_a_sensor_is_not_noise():
@@ -57,8 +57,8 @@ def test_a_pattern_that_is_off_by_a_pixel(shoot):
 def test_a_blank_frame_is_not_the_reference(shoot):
     short, middle, long = shoot.raws()
     samples, overviews = survey([short, np.full_like(middle, shoot.sensor.white), long], shoot.sensor.layout)
-    responses = [true_response(shoot.sensor, exposure) for exposure in shoot.exposures]
-    assert choose_reference(responses, overviews, samples, None) == 0
+    models = [true_response(shoot.sensor, exposure) for exposure in shoot.exposures]
+    assert choose_reference(models, overviews, samples, None) == 0
 
 
 def test_an_8_bit_mosaic_among_deeper_ones(shoot, tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tests.support.responses import true_response
+from tests.support.sensor_models import true_response
 from tilehdr.box import Box
 from tilehdr.engine.fuse import fusion_of
 from tilehdr.errors import InputError
@@ -14,7 +14,7 @@ from tilehdr.fuse.paper import fuse_paper, paper_halo
 from tilehdr.fuse.paper_pca import project
 from tilehdr.fuse.weighting import WEIGHTINGS
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.stabiliser import SATURATED, Curve, Trust, decode, to_light
+from tilehdr.sensor.stabiliser import SATURATED, Trust, VarianceStabiliser, decode, to_light
 from tilehdr.settings import Settings
 from tilehdr.simulate.camera import X_TRANS, Sensor
 from tilehdr.simulate.landscape import landscape
@@ -25,13 +25,13 @@ from tilehdr.simulate.shoot import Shoot
 def stack_of(shoot):
     """The frames as they are, not aligned."""
     layout = shoot.sensor.layout
-    responses = [true_response(shoot.sensor, exposure) for exposure in shoot.exposures]
-    stack = np.full((len(responses), layout.planes + 1, *layout.plane_shape(shoot.shape)), Trust.EXACT, np.uint16)
-    for frame, raw, response in zip(stack, shoot.raws(), responses, strict=True):
-        planes, curve = layout.split(raw).astype(np.float32), Curve.of(response)
-        codes = np.rint(np.sqrt(np.maximum(to_light(planes, response) + curve.knee, 0)) / curve.step)
+    models = [true_response(shoot.sensor, exposure) for exposure in shoot.exposures]
+    stack = np.full((len(models), layout.planes + 1, *layout.plane_shape(shoot.shape)), Trust.EXACT, np.uint16)
+    for frame, raw, model in zip(stack, shoot.raws(), models, strict=True):
+        planes, curve = layout.split(raw).astype(np.float32), VarianceStabiliser.of(model)
+        codes = np.rint(np.sqrt(np.maximum(to_light(planes, model) + curve.knee, 0)) / curve.step)
         frame[:-1] = np.where(planes >= shoot.sensor.white, SATURATED, codes.clip(0, SATURATED - 1))
-    return stack, Bracket(layout, shoot.shape, responses, shoot.reference)
+    return stack, Bracket(layout, shoot.shape, models, shoot.reference)
 
 
 def fused(stack, bracket, **options):
@@ -49,7 +49,7 @@ def twin(stack, bracket, patch=7, neighbours=16, search=15, h=2.0, tau=2.8, comp
     margin, reference = search // 2 + patch - 1, bracket.reference
     stack = np.pad(stack, ((0, 0), (0, 0), (margin, margin), (margin, margin)), "reflect")
     light, valid = decode(stack, bracket).astype(float), stack[:, -1] >= Trust.WARPED
-    exposures = np.array([response.exposure for response in bracket.responses])
+    exposures = np.array([model.exposure for model in bracket.models])
 
     def patches(array):
         return sliding_window_view(array, (patch, patch), axis=(-2, -1))
@@ -57,7 +57,7 @@ def twin(stack, bracket, patch=7, neighbours=16, search=15, h=2.0, tau=2.8, comp
     means = patches(light * exposures[:, None, None, None]).mean(axis=(-2, -1)).clip(0, 1)
     fixed = (1 - (2 * means - 1) ** 12).mean(axis=1) * np.sqrt(exposures / exposures[reference])[:, None, None]
     fixed *= patches(valid).all(axis=(-2, -1))
-    curve = Curve.of(bracket.responses[reference])
+    curve = VarianceStabiliser.of(bracket.models[reference])
     gain, floor = float(curve.gain[0]), float(curve.floor[0])
     light = np.where(valid[:, None], light, light[reference])
     stable = 2 / gain * (np.sqrt(gain * light.clip(0) + floor) - floor**0.5) + light.clip(None, 0) / floor**0.5

@@ -10,7 +10,7 @@ from tilehdr.fuse import temporal, wpca
 from tilehdr.fuse.channels import Stabiliser, colour_rotation, restore, stabilise
 from tilehdr.fuse.wpca import JOINT_TAPER, PLAIN_TAPER, REACH, Pass
 from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
-from tilehdr.sensor.stabiliser import SATURATED, Curve, Trust, decode
+from tilehdr.sensor.stabiliser import SATURATED, Trust, VarianceStabiliser, decode
 from tilehdr.simulate.camera import X_TRANS
 from tilehdr.simulate.shoot import Shoot
 
@@ -81,7 +81,7 @@ def window_sums(image, side):
 
 def plain_collapse(stack, bracket):
     lights, trusts, saturated = decode(stack, bracket).astype(float), stack[:, -1], stack[:, :-1] == SATURATED
-    curves = np.array([Curve.of(response)[:3] for response in bracket.responses], float)[..., None, None]
+    curves = np.array([VarianceStabiliser.of(model)[:3] for model in bracket.models], float)[..., None, None]
     shape = lights[0].shape
     anchor, source, ceiling = np.zeros(shape), np.full(shape, -1), np.full(shape, -np.inf)
     for index in [bracket.reference, *bracket.outwards()]:

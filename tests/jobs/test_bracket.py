@@ -9,7 +9,7 @@ import zarr
 
 import tilehdr
 from tests.support.jobs import LEVELS, STAGES, Bracket, assert_same_light, light_in, merged, the_store
-from tilehdr.engine.calibrate import Survey
+from tilehdr.engine.calibrate import BracketCalibration
 from tilehdr.engine.export import radiance_of
 from tilehdr.engine.observer import Observer
 from tilehdr.jobs.bracket import describe, merge_in_memory
@@ -146,7 +146,7 @@ def test_a_frame_of_something_else_is_left_out_with_a_warning(bracket):
 def test_a_given_survey_skips_the_measuring(bracket):
     settings = tilehdr.Settings(exposures=bracket.shoot.seconds, **LEVELS)
     frames, images = describe(bracket.shoot.raws(), settings, Observer())
-    survey = Survey.of(merge_in_memory(frames, images, settings, Observer()))
+    survey = BracketCalibration.of(merge_in_memory(frames, images, settings, Observer()))
     store = merge_in_memory(frames, images, settings, Observer(), survey)
     assert not store.written("overviews/0", 2)
     assert_same_light(radiance_of(store).pixels[...], bracket.light)

@@ -11,7 +11,7 @@ import tilehdr
 from tests.support.cluster import ROOT, SECRET, Processes, s3_environment, wait_until
 from tests.support.jobs import STAGES, at, command, command_json, light_in, stop
 from tilehdr.readers.dng import open_merged
-from tilehdr.store import faults
+from tilehdr.storage import faults
 
 
 @pytest.fixture
@@ -38,11 +38,11 @@ def test_a_job_array_runs_wholly_on_s3_and_stores_no_secret(bracket, bucket):
 def test_a_store_that_fails_for_a_while_is_waited_for(bracket, bucket, stage, monkeypatch):
     failures = []
 
-    def return_at_the_second_failure(error, is_passing=faults.is_passing):
+    def return_at_the_second_failure(error, is_transient=faults.is_transient):
         failures.append(error)
         if len(failures) == 2:
             bucket.start()
-        return is_passing(error)
+        return is_transient(error)
 
     monkeypatch.setattr(faults, "is_passing", return_at_the_second_failure)
     output, work = f"{bucket.url}/out.zarr", f"{bucket.url}/work"

@@ -6,7 +6,7 @@ import pytest
 from tests.support.jobs import STAGES, Bracket, command, command_json, light_in, the_store
 from tilehdr.engine.pipeline import stages
 from tilehdr.engine.stage import attempt
-from tilehdr.store.work import Label, WorkStore
+from tilehdr.storage.work_store import Label, WorkStore
 
 
 @pytest.fixture(scope="module")

@@ -23,7 +23,7 @@ from tests.support.jobs import (
     the_store,
 )
 from tilehdr.jobs.parts import status
-from tilehdr.store.folder import find_store
+from tilehdr.storage.work_folder import find_store
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 

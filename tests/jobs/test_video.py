@@ -13,8 +13,8 @@ import tilehdr
 from tests.support.clips import SHAPE, Clip, count_frames, killed_command, labelled, light_in, names, usual_clip
 from tests.support.cluster import Processes
 from tests.support.jobs import LEVELS, Stop, at, command, command_json, stop, the_store
+from tilehdr.clip import planning as video_planning
 from tilehdr.clip.footage import Files
-from tilehdr.jobs import video_planning
 from tilehdr.readers.dng import open_merged
 
 FLAGS = ("--pattern", "RGGB", "--black", 512, "--white", 16383)

@@ -11,8 +11,8 @@ import zarr
 import tilehdr
 from tests.support.clips import count_frames, labelled, light_in, names, usual_clip
 from tests.support.jobs import LEVELS, Stop, at, command, command_json, stop
-from tilehdr.jobs import video_runs
-from tilehdr.store.places import remote
+from tilehdr.clip import runs as video_runs
+from tilehdr.storage.paths import remote
 
 
 @pytest.fixture(scope="module")

@@ -23,11 +23,11 @@ from tests.support.raw_files import (
 )
 from tilehdr.errors import InputError
 from tilehdr.formats.text import read_toml
-from tilehdr.plain import from_plain, to_plain
 from tilehdr.readers import tiff_windows
 from tilehdr.readers.inputs import expand, open_windows
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.serialise import from_plain, to_plain
 from tilehdr.writers.dng import write_dng
 
 ROUNDS = int(os.environ.get("TILEHDR_FUZZ_ROUNDS", 100))

@@ -15,8 +15,8 @@ from tilehdr.develop.look import Look
 from tilehdr.report.page import Report, write_report
 from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.noise_curve import NoisePoint
-from tilehdr.sensor.response import Response
 from tilehdr.simulate.files import write_dngs
 from tilehdr.simulate.shoot import Shoot
 
@@ -27,7 +27,7 @@ def report_of(shape, colours="RGGB", text="Snap 1", **camera):
     """Two frames, of which the second is 0.1 stops brighter than it says, and has a subject low on the right."""
     result = result_of(rough_scene(*shape), colours, model=text, **camera)
     planes = result.layout.planes
-    response = Response(1, 16000, (0,) * planes, (16000,) * planes, (2.0,) * planes, (9.0,) * planes)
+    model = SensorModel(1, 16000, (0,) * planes, (16000,) * planes, (2.0,) * planes, (9.0,) * planes)
     samples = {colours[0]: [NoisePoint(level, 2 * level + 9, 0.1) for level in (-1, 10, 100, 1000)]}
     evidence = Evidence(text, 1, (0,), (16000,), "frames", samples)
     frame = Frame(f"card/{text}.dng", shape, result.layout, "dng", False, seconds=1 / 250, iso=100, f_number=8)
@@ -38,7 +38,7 @@ def report_of(shape, colours="RGGB", text="Snap 1", **camera):
         before=replace(result, pixels=result.pixels / 4),
         frames=[frame, replace(frame, seconds=1 / 30)],
         calibration=Calibration(
-            [response, replace(response, exposure=2**3.1)],
+            [model, replace(model, exposure=2**3.1)],
             [evidence, replace(evidence, stated_exposure=8, exposure_source="measured")],
             result.layout,
             cell_pixels=1,

@@ -7,7 +7,7 @@ import tifffile
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.responses import calibrated, survey
+from tests.support.sensor_models import calibrated, survey
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.reference import choose_reference
@@ -38,19 +38,19 @@ def test_any_pixels_give_usable_responses(colours, shape, contents):
     images = [FILLS[fill](rng, layout.image_shape(shape)).astype(np.float32) for fill, _ in contents]
     levels = {"black": (0,) * layout.planes, "white": (4095,) * layout.planes}
     frames = [Frame("", shape, layout, "", True, seconds=seconds, **levels) for _, seconds in contents]
-    responses = calibrated(images, frames)[0].responses
-    assert min(response.exposure for response in responses) == 1
-    for response in responses:
+    models = calibrated(images, frames)[0].models
+    assert min(model.exposure for model in models) == 1
+    for model in models:
         positive = [
-            *response.units,
-            *response.read_variance,
-            *response.grain,
-            *np.subtract(response.clip, response.black),
+            *model.units,
+            *model.read_variance,
+            *model.grain,
+            *np.subtract(model.clip, model.black),
         ]
-        assert np.isfinite([*positive, *response.gain]).all()
-        assert min(positive) > 0 <= min(response.gain)
+        assert np.isfinite([*positive, *model.gain]).all()
+        assert min(positive) > 0 <= min(model.gain)
     samples, overviews = survey(images, layout)
-    assert 0 <= choose_reference(responses, overviews, samples, "auto") < len(frames)
+    assert 0 <= choose_reference(models, overviews, samples, "auto") < len(frames)
 
 
 def test_the_noise_of_layers_from_nona(tmp_path, program):
@@ -67,9 +67,9 @@ def test_the_noise_of_layers_from_nona(tmp_path, program):
     layers = [stitched(raw) for raw in shoot.raws()]
     levels = {"black": (512,) * 3, "white": (16383,) * 3}
     frames = [Frame("", (420, 600), Layout("RGB"), "", True, seconds=seconds, **levels) for seconds in shoot.seconds]
-    responses = calibrated(layers, frames)[0].responses
+    models = calibrated(layers, frames)[0].models
     flat = stitched(shoot.sensor.expose(np.full(shoot.shape, 1000 / 15871), rng))
-    sigma = np.sqrt(1000 * np.array(responses[0].gain) + responses[0].read_variance)
+    sigma = np.sqrt(1000 * np.array(models[0].gain) + models[0].read_variance)
     np.testing.assert_allclose(sigma, np.nanstd(flat, axis=(0, 1)), rtol=0.15)
-    assert responses[0].grain[1] > 2
-    assert [response.exposure for response in responses] == pytest.approx([1, 8, 64], rel=0.01)
+    assert models[0].grain[1] > 2
+    assert [model.exposure for model in models] == pytest.approx([1, 8, 64], rel=0.01)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from tests.support.responses import calibrated, frames_of
+from tests.support.sensor_models import calibrated, frames_of
 from tilehdr.simulate.camera import Sensor
 from tilehdr.simulate.shoot import Shoot
 
@@ -10,7 +10,7 @@ SHAPE = (128, 192)
 
 
 def clips(shoot, images, **stated):
-    return np.array([response.clip for response in calibrated(images, frames_of(shoot, **stated))[0].responses])
+    return np.array([model.clip for model in calibrated(images, frames_of(shoot, **stated))[0].models])
 
 
 @pytest.mark.parametrize("noise", ["none", "low", "high"])
@@ -76,5 +76,5 @@ def test_nothing_clips_in_a_frame_that_is_not_clipped(noise, evs, kind, level):
 def test_an_unstated_white_level_is_taken_from_the_values():
     shoot = Shoot(SHAPE)
     calibration, warnings = calibrated(shoot.raws(), frames_of(shoot, white=[()] * 3))
-    assert calibration.responses[0].clip == (16383,) * 4
+    assert calibration.models[0].clip == (16383,) * 4
     assert "--white" in warnings[0]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.support.responses import true_response
+from tests.support.sensor_models import true_response
 from tilehdr.sensor.defects import DEAD, HOT, RANGES, SIGMAS, SPILL, mend_hot_pixels
 from tilehdr.simulate.camera import X_TRANS, Sensor
 from tilehdr.simulate.shoot import Shoot

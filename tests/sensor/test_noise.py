@@ -5,28 +5,28 @@ import numpy as np
 import pytest
 import tifffile
 
-from tests.support.responses import calibrated, frames_of
+from tests.support.sensor_models import calibrated, frames_of
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import Layout
 from tilehdr.simulate.camera import X_TRANS, Sensor
+from tilehdr.simulate.scene import load_scene
 from tilehdr.simulate.shoot import Shoot
-from tilehdr.simulate.stage import load_scene
 
 SHAPE = (256, 384)
 LEVELS = np.array([10, 100, 1000, 15000])
 
 
-def sigmas(response, levels=LEVELS):
-    return np.sqrt(np.outer(response.gain, levels) + np.array(response.read_variance)[:, None])
+def sigmas(model, levels=LEVELS):
+    return np.sqrt(np.outer(model.gain, levels) + np.array(model.read_variance)[:, None])
 
 
-def assert_curve(response, sensor, tolerance=0.1, levels=LEVELS):
+def assert_curve(model, sensor, tolerance=0.1, levels=LEVELS):
     truth = np.sqrt(sensor.gain * levels + sensor.read_noise**2 + 1 / 12)
-    np.testing.assert_allclose(sigmas(response, levels) / truth, 1, atol=tolerance)
+    np.testing.assert_allclose(sigmas(model, levels) / truth, 1, atol=tolerance)
 
 
 def response_of(shoot, images=None, **stated):
-    return calibrated(images or shoot.raws(), frames_of(shoot, **stated))[0].responses[0]
+    return calibrated(images or shoot.raws(), frames_of(shoot, **stated))[0].models[0]
 
 
 def gravel(seed=0):
@@ -39,10 +39,10 @@ def gravel(seed=0):
 @pytest.mark.parametrize("pattern", ["RGGB", "GRBG", "RGB", "Y", X_TRANS.colours])
 def test_sigma_is_within_a_tenth_under_motion(noise, pattern):
     shoot = Shoot((384, 576), sensor=Sensor.of(noise, pattern), shake=5, speed=8)
-    response = response_of(shoot)
+    model = response_of(shoot)
     # X-Trans has few blocks in so small an image, and none in its deepest shadows.
-    assert_curve(response, shoot.sensor, levels=LEVELS[1:] if pattern == X_TRANS.colours else LEVELS)
-    assert response.grain == (1, 1)
+    assert_curve(model, shoot.sensor, levels=LEVELS[1:] if pattern == X_TRANS.colours else LEVELS)
+    assert model.grain == (1, 1)
 
 
 @pytest.mark.parametrize("name", ["Desk", "GoldenGate", "MtTamWest", "StageEnvLatLong"])
@@ -88,8 +88,8 @@ def test_padding_and_gaps_are_ignored(filler):
 def test_floats_from_0_to_1_have_the_same_curve():
     shoot = Shoot(SHAPE)
     images = [(raw - np.float32(512)) / 15871 for raw in shoot.raws()]
-    response = response_of(shoot, images, black=[(0,) * 4] * 3, white=[(1,) * 4] * 3)
-    np.testing.assert_allclose(15871 * sigmas(response, LEVELS / 15871), sigmas(response_of(shoot)), rtol=0.05)
+    model = response_of(shoot, images, black=[(0,) * 4] * 3, white=[(1,) * 4] * 3)
+    np.testing.assert_allclose(15871 * sigmas(model, LEVELS / 15871), sigmas(response_of(shoot)), rtol=0.05)
 
 
 def test_each_iso_has_its_own_curve():
@@ -98,9 +98,9 @@ def test_each_iso_has_its_own_curve():
     rng = np.random.default_rng(0)
     images = [sensor.expose(shoot.truth() * gain, rng) for sensor, gain in zip(sensors, shoot.exposures, strict=True)]
     calibration, _ = calibrated(images, frames_of(shoot, seconds=[0.01] * 3, iso=[100, 400, 1600]))
-    assert [response.exposure for response in calibration.responses] == [1, 4, 16]
-    for response, sensor in zip(calibration.responses, sensors, strict=True):
-        assert_curve(response, sensor, levels=LEVELS[2:])
+    assert [model.exposure for model in calibration.models] == [1, 4, 16]
+    for model, sensor in zip(calibration.models, sensors, strict=True):
+        assert_curve(model, sensor, levels=LEVELS[2:])
 
 
 def test_colours_that_the_camera_scaled_have_their_own_curves():
@@ -117,8 +117,8 @@ def test_a_noise_profile_is_used_where_the_frames_bear_it_out(error, source):
     profile = ((error * 4 / 15871, error * 100 / 15871**2),) * 4
     calibration, _ = calibrated(shoot.raws(), frames_of(shoot, noise_profile=[profile] * 3))
     assert calibration.evidence[0].noise_source == source
-    assert (calibration.responses[0].gain[0] == pytest.approx(4 * error)) == (source == "profile")
-    assert_curve(calibration.responses[0], shoot.sensor)
+    assert (calibration.models[0].gain[0] == pytest.approx(4 * error)) == (source == "profile")
+    assert_curve(calibration.models[0], shoot.sensor)
 
 
 @pytest.mark.parametrize("shake", [0, 4])
@@ -131,12 +131,12 @@ def test_the_correlated_noise_of_developed_layers_is_measured_in_full(blur, shak
     shoot = Shoot((384, 576), shake=shake)
     layers = [develop(raw) for raw in shoot.raws()]
     frames = [replace(frame, layout=Layout("RGB"), black=(512,) * 3, white=(16383,) * 3) for frame in frames_of(shoot)]
-    response = calibrated(layers, frames)[0].responses[0]
+    model = calibrated(layers, frames)[0].models[0]
     flat = develop(shoot.sensor.expose(np.full((256, 256), 1000 / 15871), np.random.default_rng(0)))
-    np.testing.assert_allclose(sigmas(response, [1000])[:, 0], flat.std(axis=(0, 1)), rtol=0.15)
+    np.testing.assert_allclose(sigmas(model, [1000])[:, 0], flat.std(axis=(0, 1)), rtol=0.15)
     means = [cv2.resize(flat, None, fx=1 / side, fy=1 / side, interpolation=cv2.INTER_AREA) * side for side in (2, 4)]
     grain = [np.mean(mean.var(axis=(0, 1)) / flat.var(axis=(0, 1))) for mean in means]
-    np.testing.assert_allclose(response.grain, grain, rtol=0.2)
+    np.testing.assert_allclose(model.grain, grain, rtol=0.2)
 
 
 @pytest.mark.parametrize("pattern", ["RGGB", "RGB", "Y", X_TRANS.colours])
@@ -144,9 +144,9 @@ def test_the_correlated_noise_of_developed_layers_is_measured_in_full(blur, shak
 def test_tiny_images_get_a_usable_curve(shape, pattern):
     shoot = Shoot(shape, scene=np.full((8, 8, 3), 0.01), sensor=Sensor.of("mid", pattern))
     calibration, warnings = calibrated(shoot.raws(), frames_of(shoot))
-    assert [response.exposure for response in calibration.responses] == [1, 8, 64]
-    assert (sigmas(calibration.responses[0], [0, 160]) > 0).all()
-    assert (sigmas(calibration.responses[0], [160]) < 35).all()
+    assert [model.exposure for model in calibration.models] == [1, 8, 64]
+    assert (sigmas(calibration.models[0], [0, 160]) > 0).all()
+    assert (sigmas(calibration.models[0], [160]) < 35).all()
     assert not warnings
 
 
@@ -154,9 +154,9 @@ def test_a_real_camera_whose_black_is_cut_off(shared):
     images = [tifffile.imread(path) for path in sorted((shared / "data" / "boreal").glob("*.tif"))[6:12]]
     levels = {"black": (0,) * 4, "white": (4095,) * 4}
     frames = [Frame("", images[0].shape, Layout("RGGB"), "", True, seconds=2**index, **levels) for index in range(6)]
-    responses = calibrated(images, frames)[0].responses
-    assert responses[0].floor == 0
+    models = calibrated(images, frames)[0].models
+    assert models[0].floor == 0
     # Its red and blue were white balanced in the camera, which multiplied their noise.
-    assert 1.1 < responses[0].gain[1] < 1.5
-    assert 2.5 < responses[0].gain[0] < 6
-    np.testing.assert_allclose([response.exposure for response in responses], 2 ** np.arange(6), rtol=0.05)
+    assert 1.1 < models[0].gain[1] < 1.5
+    assert 2.5 < models[0].gain[0] < 6
+    np.testing.assert_allclose([model.exposure for model in models], 2 ** np.arange(6), rtol=0.05)

@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
-from tests.support.responses import calibrated, frames_of, true_homographies
+from tests.support.sensor_models import calibrated, frames_of, true_homographies
 from tilehdr.simulate.camera import X_TRANS, Sensor
 from tilehdr.simulate.shoot import Shoot
 
@@ -16,7 +16,7 @@ def hand_held(**options):
 
 def measure(shoot, images=None, **stated):
     calibration, warnings = calibrated(images or shoot.raws(), frames_of(shoot, **stated), true_homographies(shoot))
-    return [response.exposure for response in calibration.responses], calibration, warnings
+    return [model.exposure for model in calibration.models], calibration, warnings
 
 
 @pytest.mark.parametrize("noise", ["none", "low", "high"])
@@ -25,7 +25,7 @@ def test_what_is_stated_rightly_stays_exactly(noise, pattern):
     shoot = hand_held(sensor=Sensor.of(noise, pattern), evs=(0, -2, 2))
     exposures, calibration, warnings = measure(shoot)
     assert exposures == [4, 1, 16]
-    assert {(own.span, *set(own.black), *own.sensitivity) for own in calibration.responses} == {(15871, 512)}
+    assert {(own.span, *set(own.black), *own.sensitivity) for own in calibration.models} == {(15871, 512)}
     assert not warnings
 
 
@@ -77,15 +77,15 @@ def test_the_stated_stay_for_frames_of_different_scenes():
     images = [shoot.raw(0)[::-1], shoot.raw(1), shoot.raw(2)[::-1, ::-1]]
     exposures, calibration, _ = measure(shoot, images)
     assert exposures == [1, 8, 64]
-    assert calibration.responses[0].black == (512,) * 4
+    assert calibration.models[0].black == (512,) * 4
 
 
 @pytest.mark.parametrize("stated", [(0,) * 4, (480,) * 4, (500, 512, 512, 530)])
 def test_a_wrong_black_level_is_measured(stated):
     exposures, calibration, warnings = measure(hand_held(sensor="low"), black=[stated] * 3)
-    for response in calibration.responses:
-        np.testing.assert_allclose(response.black, 512, atol=1.5)
-        np.testing.assert_allclose(response.gain, 0.4, rtol=0.2)
+    for model in calibration.models:
+        np.testing.assert_allclose(model.black, 512, atol=1.5)
+        np.testing.assert_allclose(model.gain, 0.4, rtol=0.2)
     np.testing.assert_allclose(exposures, [1, 8, 64], rtol=0.01)
     assert bool(warnings) == (max(stated) < 490)
 
@@ -99,7 +99,7 @@ def test_blur_on_an_even_texture_is_not_taken_for_a_wrong_black_level(shape, gra
     blurred = layout.join(np.array([cv2.blur(plane, blur) for plane in layout.split(sharp)]))
     images = [shoot.sensor.expose(light, rng) for light in (sharp, 8 * blurred)]
     exposures, calibration, warnings = measure(shoot, images)
-    assert {own.black for own in calibration.responses} == {(512,) * 4}
+    assert {own.black for own in calibration.models} == {(512,) * 4}
     assert exposures == pytest.approx([1, 8], rel=0.02)
     assert not warnings
 
@@ -110,8 +110,8 @@ def test_black_may_differ_by_frame(stated):
     images = [np.where(raw < 16383, raw + float(shift), raw) for raw, shift in zip(shoot.raws(), shifts, strict=True)]
     exposures, calibration, _ = measure(shoot, images, black=[(black,) * 4 for black in stated])
     np.testing.assert_allclose(exposures, [1, 8, 64], rtol=0.003)
-    assert len({response.span for response in calibration.responses}) == 1
-    np.testing.assert_allclose([own.black[0] for own in calibration.responses][:2], [512, 600], atol=15)
+    assert len({model.span for model in calibration.models}) == 1
+    np.testing.assert_allclose([own.black[0] for own in calibration.models][:2], [512, 600], atol=15)
 
 
 @pytest.mark.parametrize("pattern", ["RGGB", "GRBG"])
@@ -122,6 +122,6 @@ def test_unequal_greens_are_evened(pattern, factor, offset):
     frames = [layout.split(raw).astype(np.float32) for raw in shoot.raws()]
     for planes in frames:
         planes[second] = np.where(planes[second] < 16383, (planes[second] - 512) * factor + 512 + offset, 16383)
-    response = measure(shoot, [layout.join(planes) for planes in frames])[1].responses[1]
-    assert response.units[second] / response.units[pattern.index("G")] == pytest.approx(factor, abs=0.002)
-    assert response.black[second] - response.black[pattern.index("G")] == pytest.approx(offset, abs=0.4)
+    model = measure(shoot, [layout.join(planes) for planes in frames])[1].models[1]
+    assert model.units[second] / model.units[pattern.index("G")] == pytest.approx(factor, abs=0.002)
+    assert model.black[second] - model.black[pattern.index("G")] == pytest.approx(offset, abs=0.4)

@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
-from tests.support.responses import survey, true_response
+from tests.support.sensor_models import survey, true_response
 from tilehdr.errors import InputError
 from tilehdr.sensor.reference import choose_reference
 from tilehdr.simulate.landscape import landscape

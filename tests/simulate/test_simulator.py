@@ -11,9 +11,9 @@ from tilehdr.errors import InputError
 from tilehdr.simulate.camera import X_TRANS, Sensor
 from tilehdr.simulate.files import write_dngs, write_tiffs
 from tilehdr.simulate.landscape import landscape
+from tilehdr.simulate.scene import load_scene
 from tilehdr.simulate.score import match_scale, psnr_mu, shadow_bias
 from tilehdr.simulate.shoot import Shoot
-from tilehdr.simulate.stage import load_scene
 
 
 @pytest.mark.parametrize("quick", [False, True])

@@ -14,8 +14,8 @@ import xarray
 import tilehdr
 from tests.support.jobs import LEVELS, at
 from tilehdr.clip.footage import Stack
-from tilehdr.clip.reel import open_reel
 from tilehdr.clip.settings import VideoSettings
+from tilehdr.clip.sliding_window import open_reel
 from tilehdr.simulate.files import write_raw_dng
 from tilehdr.simulate.shoot import Shoot
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.support.responses import true_response
+from tests.support.sensor_models import true_response
 from tilehdr.align.block import BLOCK, Alignment, align_block
 from tilehdr.align.motion import estimate_motions
 from tilehdr.box import Box
@@ -13,8 +13,8 @@ from tilehdr.sensor.overview import overview_factor, shrink
 
 
 def bracket_of(shoot):
-    responses = [true_response(shoot.sensor, exposure) for exposure in shoot.exposures]
-    return Bracket(shoot.sensor.layout, shoot.shape, responses, shoot.reference)
+    models = [true_response(shoot.sensor, exposure) for exposure in shoot.exposures]
+    return Bracket(shoot.sensor.layout, shoot.shape, models, shoot.reference)
 
 
 def motions_of(raws, bracket, factor=None):

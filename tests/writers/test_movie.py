@@ -37,7 +37,7 @@ def bars(index):
 
 
 def write(path, name):
-    codec, runs, levels = movie.choose_codec(str(path), name), [], movie.Levels()
+    codec, runs, levels = movie.choose_codec(str(path), name), [], movie.LightLevels()
     for numbers in np.split(np.arange(sum(RUNS)), np.cumsum(RUNS)[:-1]):
         encoder = movie.RunEncoder(codec, RATE, 1)
         for index in numbers:

@@ -224,7 +224,7 @@ def test_a_full_disk_is_named_and_leaves_nothing(tmp_path, portrait, suffix):
 
 def test_what_a_killed_writer_left_goes_with_the_next_write_but_not_before(tmp_path, chart):
     script = (
-        "import sys; from tilehdr.writers.destination import staged\n"
+        "import sys; from tilehdr.storage.destination import staged\n"
         "with staged(sys.argv[1]) as draft: draft.write_text('half'); print(draft, flush=True); input()"
     )
     command = [sys.executable, "-c", script, tmp_path / "a.jpg"]

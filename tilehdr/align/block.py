@@ -16,7 +16,7 @@ from tilehdr.align.warp import warp
 from tilehdr.align.window import encode, extent, read_light
 from tilehdr.box import Box
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.stabiliser import Curve, Trust
+from tilehdr.sensor.stabiliser import Trust, VarianceStabiliser
 
 BLOCK = 512  # plane pixels. Fixed, so that the flow never depends on the schedule.
 _MARGIN = 40  # the context that a block's flow has
@@ -40,7 +40,7 @@ class _View(NamedTuple):
     """A frame's light within a box of plane pixels."""
 
     light: np.ndarray
-    curve: Curve
+    curve: VarianceStabiliser
     box: Box
 
     def within(self, box: Box) -> np.ndarray:
@@ -66,7 +66,7 @@ def align_block(
 
     def read(index: int, window: Box) -> _View:
         light = read_light(images[index], window, bracket, index, mend=not alignment.keep_hot_pixels)
-        return _View(light, Curve.of(bracket.responses[index]), window)
+        return _View(light, VarianceStabiliser.of(bracket.models[index]), window)
 
     def keep(index: int, view: _View, trust: np.ndarray | None = None) -> None:
         light = view.within(box)
@@ -85,7 +85,7 @@ def align_block(
         return stack
 
     found = [index for index in bracket.outwards() if motions[index].found]
-    shortest = min((bracket.responses[index].exposure for index in found), default=0)
+    shortest = min((bracket.models[index].exposure for index in found), default=0)
     for index in found:
         seed = motions[index].flow_in(area, bracket.plane_shape)
         source = read(index, _window(motions[index], area, seed))
@@ -93,7 +93,7 @@ def align_block(
         target = filled if source.outlasts(filled) else reference
         positions, trust = _follow(target, source, box, motions[index], seed, bracket, alignment)
         warped = _View(_resampled(source, area, positions, bracket), source.curve, area)
-        last = bracket.responses[index].exposure < _SAME * shortest
+        last = bracket.models[index].exposure < _SAME * shortest
         if source.outlasts(reference):
             vet_highlights(reference.light, reference.curve, warped.light, warped.curve, bracket.layout, trust, last)
         if source.outlasts(filled) and not last:

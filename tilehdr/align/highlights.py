@@ -9,7 +9,7 @@ import numpy as np
 
 from tilehdr.jit import kernel
 from tilehdr.sensor.layout import Layout
-from tilehdr.sensor.stabiliser import Curve, Trust
+from tilehdr.sensor.stabiliser import Trust, VarianceStabiliser
 
 # The confidence that a pixel's motion earns, by its Trust. Beyond a frame's edge its mirror image is a fair hint.
 _PRIOR = np.array([0.2, 0.3, 1, 1], np.float32)
@@ -30,7 +30,13 @@ DONORS = _spiral(64, 24)
 
 
 def vet_highlights(
-    reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve, layout: Layout, trust: np.ndarray, last: bool
+    reference: np.ndarray,
+    own: VarianceStabiliser,
+    warped: np.ndarray,
+    other: VarianceStabiliser,
+    layout: Layout,
+    trust: np.ndarray,
+    last: bool,
 ) -> None:
     """Correct a shorter frame, and its trust, where the reference is clipped and so cannot overrule it.
 
@@ -58,7 +64,9 @@ def vet_highlights(
             trust[clipped & (cv2.dilate(saturated, np.ones((3, 3), np.uint8)) > saturated)] = Trust.NONE
 
 
-def _agreement(reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve) -> np.ndarray:
+def _agreement(
+    reference: np.ndarray, own: VarianceStabiliser, warped: np.ndarray, other: VarianceStabiliser
+) -> np.ndarray:
     """From 1 down to 0: how well a shorter frame fits what the reference saw, or knows to be above its clip level."""
     excess = np.empty(reference.shape[1:], np.float32)
     _excess(reference, warped, own.clip, own.gain + other.gain, own.floor + other.floor, excess)
@@ -67,7 +75,12 @@ def _agreement(reference: np.ndarray, own: Curve, warped: np.ndarray, other: Cur
 
 
 def _keep_colour(
-    reference: np.ndarray, own: Curve, warped: np.ndarray, other: Curve, layout: Layout, where: np.ndarray
+    reference: np.ndarray,
+    own: VarianceStabiliser,
+    warped: np.ndarray,
+    other: VarianceStabiliser,
+    layout: Layout,
+    where: np.ndarray,
 ) -> None:
     """Scale the samples that will fill the reference as its unclipped neighbours differ from the shorter frame.
 
@@ -90,7 +103,9 @@ def _spread(planes: np.ndarray, layout: Layout) -> np.ndarray:
     return layout.split(cv2.GaussianBlur(layout.join(planes), (7, 7), 0.8))
 
 
-def _mend(reference: np.ndarray, own: Curve, warped: np.ndarray, confidence: np.ndarray, wanted: np.ndarray) -> None:
+def _mend(
+    reference: np.ndarray, own: VarianceStabiliser, warped: np.ndarray, confidence: np.ndarray, wanted: np.ndarray
+) -> None:
     """Blend the `wanted` pixels of `warped` with what they borrow, as far as confidence in them is lacking."""
     cut = np.minimum(reference / own.clip[:, None, None], 1)
     # Pixels at the rim of a clipped area are barely above the clip level: tell them from those deep inside.

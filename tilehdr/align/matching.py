@@ -7,7 +7,7 @@ import numpy as np
 
 from tilehdr.jit import kernel
 from tilehdr.sensor.layout import Layout
-from tilehdr.sensor.stabiliser import Curve, knee_of
+from tilehdr.sensor.stabiliser import VarianceStabiliser, knee_of
 
 # Planes alias; this much blur lets linear interpolation shift their mean faithfully.
 _BLUR = np.array([0.2, 0.6, 0.2], np.float32)
@@ -22,7 +22,7 @@ class Matcher(NamedTuple):
     scale: float
 
     @classmethod
-    def of(cls, first: Curve, second: Curve, averaged: int = 1) -> "Matcher":
+    def of(cls, first: VarianceStabiliser, second: VarianceStabiliser, averaged: int = 1) -> "Matcher":
         """`averaged` is how many plane pixels each pixel is the mean of."""
         clip = np.minimum(first.clip, second.clip)
         share = _BLUR_GAIN / (len(clip) * averaged)

@@ -12,7 +12,7 @@ from tilehdr.align.matching import Matcher, halve, sample, to_bytes
 from tilehdr.align.registration import global_motion
 from tilehdr.box import Box
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.stabiliser import Curve, to_light
+from tilehdr.sensor.stabiliser import VarianceStabiliser, to_light
 
 _SHORTEST = 16  # plane pixels: a block finds a smaller movement by itself
 _LONGEST = 256  # plane pixels of movement within the scene: bounds the window that a block reads
@@ -51,7 +51,7 @@ def estimate_motions(
 
     `known` gives the homographies between the overviews, where the caller has them already.
     """
-    stops = np.log2([response.exposure for response in bracket.responses])
+    stops = np.log2([model.exposure for model in bracket.models])
     motions = [Motion()] * len(stops)
     placed = {bracket.reference: np.eye(3)}
     for index in bracket.outwards():
@@ -87,9 +87,9 @@ def displacements(
 
 
 def matching_pair(bracket: Bracket, overviews: Sequence[np.ndarray], factor: int, *frames: int) -> list[np.ndarray]:
-    first, second = (Curve.of(bracket.responses[frame]) for frame in frames)
+    first, second = (VarianceStabiliser.of(bracket.models[frame]) for frame in frames)
     matcher = Matcher.of(first, second, factor**2)
-    return [matcher.grey(to_light(overviews[frame][0], bracket.responses[frame])) for frame in frames]
+    return [matcher.grey(to_light(overviews[frame][0], bracket.models[frame])) for frame in frames]
 
 
 def _large_movements(first: np.ndarray, warped: np.ndarray, factor: int) -> np.ndarray | None:

@@ -5,18 +5,18 @@ import numpy as np
 from tilehdr.align.kriging import PHASES, REACH, SIDE, colour_indices, kriging_weights
 from tilehdr.jit import kernel
 from tilehdr.sensor.layout import Layout
-from tilehdr.sensor.stabiliser import Curve
+from tilehdr.sensor.stabiliser import VarianceStabiliser
 from tilehdr.simd import advance, fma, gather, load, pointer, splat, total
 
 _GREY = Layout("Y")
 
 
-def root_offset(curve: Curve) -> np.float32:
+def root_offset(curve: VarianceStabiliser) -> np.float32:
     """What is added before roots are taken: well above the noise, or averaging them would darken the shadows."""
     return np.float32(curve.knee + 10 * float(curve.floor.max()) ** 0.5)
 
 
-def warp(light: np.ndarray, layout: Layout, curve: Curve, positions: np.ndarray) -> np.ndarray:
+def warp(light: np.ndarray, layout: Layout, curve: VarianceStabiliser, positions: np.ndarray) -> np.ndarray:
     """Sample (plane, y, x) light at `positions`, (y, x, 2) as x and y in plane pixels.
 
     Fourth roots are interpolated: linear values ring beside highlights, and in roots the colours vary alike.

@@ -9,7 +9,7 @@ from tilehdr.jit import kernel
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.defects import mend_hot_pixels
 from tilehdr.sensor.floor import restore_floor
-from tilehdr.sensor.stabiliser import SATURATED, Curve, to_light
+from tilehdr.sensor.stabiliser import SATURATED, VarianceStabiliser, to_light
 
 
 def extent(bracket: Bracket) -> Box:
@@ -20,16 +20,16 @@ def extent(bracket: Bracket) -> Box:
 
 def read_light(image: Any, box: Box, bracket: Bracket, index: int, mend: bool) -> np.ndarray:
     """Return frame `index` in `box` as (plane, y, x) light. Beyond its edges it is mirrored, or wraps around."""
-    response, width = bracket.responses[index], bracket.plane_shape[1]
+    model, width = bracket.models[index], bracket.plane_shape[1]
     have = box.intersect(extent(bracket))
     if have.empty:
         return np.full((bracket.layout.planes, *box.shape), np.nan, np.float32)
     pieces = [_read_planes(image, piece, bracket) for piece in have.wrapped(width)]
     planes = pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=2)
     if mend:
-        mend_hot_pixels(planes, bracket.layout, response)
-    restore_floor(planes, response)
-    to_light(planes, response, out=planes)
+        mend_hot_pixels(planes, bracket.layout, model)
+    restore_floor(planes, model)
+    to_light(planes, model, out=planes)
     return planes if have == box else np.pad(planes, ((0, 0), *have.padding_to(box)), "symmetric")
 
 
@@ -42,7 +42,7 @@ def _read_planes(image: Any, box: Box, bracket: Bracket) -> np.ndarray:
     return planes[:, *box.relative_to(read).slices].astype(np.float32)
 
 
-def encode(light: np.ndarray, curve: Curve, out: np.ndarray) -> None:
+def encode(light: np.ndarray, curve: VarianceStabiliser, out: np.ndarray) -> None:
     """Write (plane, y, x) light as stack codes."""
     _encode(np.ascontiguousarray(light), curve.clip, np.float32(curve.knee), np.float32(1 / curve.step), out)
 

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from tilehdr.api.arguments import check_arguments, paths_of
+from tilehdr.clip.frames import stream_frames
 from tilehdr.clip.settings import VideoSettings
-from tilehdr.engine.observer import Callback, Progress
+from tilehdr.engine.observer import Callback, StageProgress
 from tilehdr.errors import InputError, own_errors
 from tilehdr.jobs import video as job
-from tilehdr.jobs.video_frames import stream_frames
 from tilehdr.settings import Location, Settings, changed
 from tilehdr.writers.zarr_result import to_xarray
 
@@ -26,7 +26,7 @@ def video(
     settings: Settings | None = None,
     *,
     client: "Client | None" = None,
-    progress: Progress | None = None,
+    progress: StageProgress | None = None,
     **changes: Any,
 ) -> list[str]:
     """Turn a clip whose exposure cycles into HDR video, and return the warnings.

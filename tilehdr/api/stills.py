@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from tilehdr.api.arguments import check_arguments, paths_of
-from tilehdr.engine.observer import Callback, Progress
+from tilehdr.engine.observer import Callback, StageProgress
 from tilehdr.errors import own_errors
 from tilehdr.jobs import bracket
 from tilehdr.jobs.result import Result
@@ -21,7 +21,7 @@ def merge(
     settings: Settings | None = None,
     *,
     client: "Client | None" = None,
-    progress: Progress | None = None,
+    progress: StageProgress | None = None,
     **changes: Any,
 ) -> Result:
     """Merge a bracket into one denoised, ghost-free HDR image.

@@ -10,13 +10,13 @@ from tilehdr.cli.options import Command, options_of, plan_only_option
 from tilehdr.cli.terminal import Terminal, reported
 from tilehdr.errors import InputError
 from tilehdr.formats.limits import MAX_FRAMES
+from tilehdr.formatting import counted
 from tilehdr.settings import Settings
-from tilehdr.words import counted
 
 if TYPE_CHECKING:
+    from tilehdr.batch.card import Card, CardFile
+    from tilehdr.batch.planning import Batch, Task
     from tilehdr.jobs.batch import Verdict
-    from tilehdr.jobs.batch_planning import Batch, Task
-    from tilehdr.jobs.card import Card, Shot
 
 
 @click.command("batch", cls=Command)
@@ -61,19 +61,19 @@ def command(
       tilehdr batch DCIM -o merged --format dng --format jpg
       tilehdr batch panorama -o positions --size 5 --match all --format exr
     """
+    from tilehdr.batch.card import read_card
+    from tilehdr.batch.planning import Batch, tasks_of
     from tilehdr.cli.status import show_status
     from tilehdr.formats.quantities import parse_exposures
     from tilehdr.jobs import batch as job
-    from tilehdr.jobs.batch_planning import Batch, tasks_of
-    from tilehdr.jobs.card import read_card
-    from tilehdr.store.places import settle
+    from tilehdr.storage.paths import absolute
 
     if output is None and not dry_run:
         raise click.UsageError("Missing option '-o' / '--output'.")
     settings, output = Settings(**options), output or "."
     if settings.exposures:
         size = size or len(parse_exposures(settings.exposures))
-    card = read_card(settle(folder), size, terminal)
+    card = read_card(absolute(folder), size, terminal)
     batch = Batch(card, tasks_of(card, output, formats), output, match, settings)
     if dry_run:
         _show_grouping(terminal, batch)
@@ -90,7 +90,7 @@ def command(
 
 
 def _show_grouping(terminal: Terminal, batch: "Batch") -> None:
-    from tilehdr.jobs.series import find_series
+    from tilehdr.batch.series import find_series
 
     card, tasks = batch.card, batch.tasks
     all_series = find_series(card.brackets, batch.match)
@@ -105,7 +105,7 @@ def _show_grouping(terminal: Terminal, batch: "Batch") -> None:
     terminal.summary({"brackets": brackets, **_rest_data(card)}, "\n".join(lines), asked_for=True)
 
 
-def _shot_line(shot: "Shot") -> str:
+def _shot_line(shot: "CardFile") -> str:
     if not shot.frames:
         return f"  {shot.fault}"
     if len(shot.frames) > 1:

@@ -13,7 +13,7 @@ from tilehdr.cli.terminal import Terminal, reported
 def command(terminal: Terminal, work: str) -> None:
     """Write the outputs of the job planned in WORK and delete its scratch data, or list every missing part."""
     from tilehdr.jobs.parts import finish
-    from tilehdr.store.folder import find_store
+    from tilehdr.storage.work_folder import find_store
 
     outputs, seconds = finish(find_store(work), terminal)
     data = {"outputs": outputs, "seconds": {**seconds, "total": terminal.elapsed}}

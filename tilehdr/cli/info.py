@@ -11,8 +11,8 @@ import click
 from tilehdr.cli.options import Command, options_of, output_option
 from tilehdr.cli.terminal import Terminal, reported
 from tilehdr.develop.look import Look
+from tilehdr.formatting import counted, size_text, time_text
 from tilehdr.settings import Settings
-from tilehdr.words import counted, size_text, time_text
 
 if TYPE_CHECKING:
     from tilehdr.jobs.info import Findings
@@ -39,11 +39,11 @@ def command(terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], *
 
 
 def _data(findings: "Findings") -> dict[str, Any]:
-    from tilehdr.plain import to_plain
+    from tilehdr.serialise import to_plain
 
     plan, survey = findings.plan, findings.survey
     calibration, planned = survey.calibration, plan.schedule
-    each = zip(survey.frames, calibration.responses, calibration.evidence, findings.shifts, strict=True)
+    each = zip(survey.frames, calibration.models, calibration.evidence, findings.shifts, strict=True)
     frames = [
         {
             "file": frame.source,
@@ -52,13 +52,13 @@ def _data(findings: "Findings") -> dict[str, Any]:
                 "exposure": evidence.stated_exposure,
             },
             "measured": {
-                **{name: getattr(response, name) for name in ("exposure", "black", "clip", "gain", "read_variance")},
+                **{name: getattr(model, name) for name in ("exposure", "black", "clip", "gain", "read_variance")},
                 "exposure_source": evidence.exposure_source,
                 "noise_source": evidence.noise_source,
                 "shift": shift,
             },
         }
-        for frame, response, evidence, shift in each
+        for frame, model, evidence, shift in each
     ]
     camera = survey.frames[survey.reference].camera
     return to_plain(
@@ -104,21 +104,21 @@ def _lines(findings: "Findings") -> list[str]:
 
 
 def _frame_tables(findings: "Findings") -> list[str]:
-    from tilehdr.formats.sources import base_name
     from tilehdr.jobs.info import levels_text
+    from tilehdr.storage.sources import base_name
 
-    survey, responses = findings.survey, findings.survey.calibration.responses
+    survey, models = findings.survey, findings.survey.calibration.models
     read: list[tuple[str, ...]] = [("Read", "seconds", "ISO", "f-number", "black", "white")]
     measured: list[tuple[str, ...]] = [("Measured", "EV", "black", "clips at", "gain", "read noise", "moved")]
-    for index, (frame, response, shift) in enumerate(zip(survey.frames, responses, findings.shifts, strict=True)):
+    for index, (frame, model, shift) in enumerate(zip(survey.frames, models, findings.shifts, strict=True)):
         name = f"{index} {base_name(frame.source)}"
         settings = (_setting_text(value) for value in (frame.seconds, frame.iso, frame.f_number))
         levels = (levels_text(each) if each else "-" for each in (frame.black, frame.white))
         read.append((name, *settings, *levels))
         moved = "reference" if index == survey.reference else "unaligned" if shift is None else f"{shift:.1f} px"
-        stops = f"{log2(response.exposure / responses[survey.reference].exposure):+.2f}"
-        noise = f"{fmean(response.gain):.3g}", f"{fmean(response.read_variance) ** 0.5:.3g}"
-        measured.append((name, stops, levels_text(response.black), levels_text(response.clip), *noise, moved))
+        stops = f"{log2(model.exposure / models[survey.reference].exposure):+.2f}"
+        noise = f"{fmean(model.gain):.3g}", f"{fmean(model.read_variance) ** 0.5:.3g}"
+        measured.append((name, stops, levels_text(model.black), levels_text(model.clip), *noise, moved))
     return [*_table(read), "", *_table(measured)]
 
 

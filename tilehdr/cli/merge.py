@@ -8,8 +8,8 @@ import click
 
 from tilehdr.cli.options import Command, options_of, output_option, plan_only_option
 from tilehdr.cli.terminal import Terminal, reported
+from tilehdr.formatting import counted
 from tilehdr.settings import Settings
-from tilehdr.words import counted
 
 if TYPE_CHECKING:
     from tilehdr.jobs.result import Result

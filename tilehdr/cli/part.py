@@ -5,7 +5,7 @@ import click
 from tilehdr.cli.options import Command
 from tilehdr.cli.status import work_argument
 from tilehdr.cli.terminal import Terminal, reported
-from tilehdr.words import runs_text
+from tilehdr.formatting import runs_text
 
 
 @click.command("part", cls=Command)
@@ -28,7 +28,7 @@ def command(terminal: Terminal, work: str, stage: str, number: int, tasks: int |
       tilehdr part work read $TASK --of 100
     """
     from tilehdr.jobs.parts import run_parts
-    from tilehdr.store.folder import find_store
+    from tilehdr.storage.work_folder import find_store
 
     ran = run_parts(find_store(work), stage, number, tasks, terminal)
     text = f"Ran {stage} {runs_text(ran)} in {terminal.elapsed:.1f} s." if ran else "Nothing was left to do."

@@ -99,8 +99,8 @@ def _keys(target: click.Command) -> Iterator[tuple[str, click.Parameter]]:
 
 def _words(parameter: click.Parameter, value: Any, job: str, root: click.Context) -> list[str]:
     """What a user would type for this value."""
-    from tilehdr.formats.sources import is_url, parent
     from tilehdr.readers.frame_list import locate
+    from tilehdr.storage.sources import is_url, parent
 
     flag = max(parameter.opts, key=len)
     if isinstance(parameter, click.Option) and parameter.is_flag:

@@ -6,10 +6,10 @@ import click
 
 from tilehdr.cli.options import Command
 from tilehdr.cli.terminal import Terminal, reported
-from tilehdr.words import runs_text
+from tilehdr.formatting import runs_text
 
 if TYPE_CHECKING:
-    from tilehdr.store.work import WorkStore
+    from tilehdr.storage.work_store import WorkStore
 
 work_argument = click.argument("work", type=click.Path(readable=False))
 
@@ -19,7 +19,7 @@ work_argument = click.argument("work", type=click.Path(readable=False))
 @reported
 def command(terminal: Terminal, work: str) -> None:
     """Show how far the job in WORK is: a work store, or a work folder that holds one."""
-    from tilehdr.store.folder import find_store
+    from tilehdr.storage.work_folder import find_store
 
     show_status(terminal, find_store(work))
 

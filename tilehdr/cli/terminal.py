@@ -12,7 +12,7 @@ import click
 from tilehdr.cli.options import MESSAGES, Flag
 from tilehdr.engine.observer import Observer
 from tilehdr.errors import InputError, TilehdrError, own_errors
-from tilehdr.words import time_text
+from tilehdr.formatting import time_text
 
 _LOG_EVERY = 10  # seconds between lines of progress, where they go to a file
 

@@ -8,7 +8,7 @@ import click
 from tilehdr.cli.options import Command, options_of, output_option, plan_only_option
 from tilehdr.cli.terminal import Terminal, reported
 from tilehdr.clip.settings import FOR_STILLS, VideoSettings
-from tilehdr.words import counted
+from tilehdr.formatting import counted
 
 
 @click.command("video", cls=Command)

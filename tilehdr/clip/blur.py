@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.stabiliser import Curve, Trust
+from tilehdr.sensor.stabiliser import Trust, VarianceStabiliser
 
 _SHORTER = 1.4  # the least ratio of exposures at which blur differs
 _SHARPER = 1.2  # the least ratio of fine power that counts. Warping alone makes a frame softer, not sharper.
@@ -33,14 +33,14 @@ def shorter_frames(bracket: Bracket) -> list[int]:
     """The nearest frame of each exposure that is short enough to be sharper than the reference, longest first."""
     chosen = [bracket.reference]
     for index in bracket.outwards():
-        if bracket.responses[index].exposure * _SHORTER <= bracket.responses[chosen[-1]].exposure:
+        if bracket.models[index].exposure * _SHORTER <= bracket.models[chosen[-1]].exposure:
             chosen.append(index)
     return chosen[1:]
 
 
 def replace_blurred(stack: np.ndarray, bracket: Bracket) -> bool:
     """Mark the long frames as empty, in place, where the reference is blurred. Return whether it is anywhere."""
-    curves = [Curve.of(response) for response in bracket.responses]
+    curves = [VarianceStabiliser.of(model) for model in bracket.models]
     limit = curves[bracket.reference]
     level = cv2.blur(_grey(stack[bracket.reference], limit, limit), (5, 5)).clip(0) + np.float32(limit.knee)
 
@@ -65,7 +65,7 @@ def replace_blurred(stack: np.ndarray, bracket: Bracket) -> bool:
     difference = cv2.blur(np.square(cv2.GaussianBlur(own.grey - best.grey, (0, 0), 2)) / level, _NEAR)
     alike = (difference < _GHOST * np.minimum(near, sharp)) & (stack[best.frame, -1] >= Trust.WARPED)
     replaced = _widespread(blurred & (near > noise) & alike)
-    exposures = np.array([response.exposure for response in bracket.responses])
+    exposures = np.array([model.exposure for model in bracket.models])
     stack[exposures >= _SHORTER * exposures[best.frame], -1] *= ~replaced
     return bool(replaced.any())
 
@@ -75,7 +75,7 @@ def _widespread(mask: np.ndarray) -> np.ndarray:
     return mask & (cv2.blur(mask.astype(np.float32), _WIDE) > 0.5)
 
 
-def _grey(codes: np.ndarray, curve: Curve, limit: Curve) -> np.ndarray:
+def _grey(codes: np.ndarray, curve: VarianceStabiliser, limit: VarianceStabiliser) -> np.ndarray:
     """The mean light of a frame's planes, each cut where `limit` clips."""
     total = np.zeros(codes.shape[1:], np.float32)
     for plane, clip in zip(codes[:-1], limit.clip, strict=True):

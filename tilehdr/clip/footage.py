@@ -9,17 +9,17 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tilehdr.clip.memo import Memo
+from tilehdr.clip.frame_cache import FrameCache
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.develop.blocks import ignore
 from tilehdr.errors import InputError
 from tilehdr.formats.quantities import Exposure, parse_exposure
-from tilehdr.formats.sources import is_url, is_zarr, reading
 from tilehdr.readers import inputs
 from tilehdr.readers.arrays import array_windows, describe_array
 from tilehdr.readers.frame_list import Entry
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.settings import FRAMES, section
+from tilehdr.storage.sources import is_url, is_zarr, reading
 
 Decoded = tuple[np.ndarray, Frame]
 
@@ -44,7 +44,7 @@ class Files:
         # Only a decoder in a process of its own can crash, and be skipped.
         self._hints: dict[str, Any] = _hints(settings) | {"isolate": settings.skip_corrupt}
         self._entries = entries
-        self._pages = Memo(lambda _: len(inputs.describe(entries[0], **self._hints, warn=ignore)))
+        self._pages = FrameCache(lambda _: len(inputs.describe(entries[0], **self._hints, warn=ignore)))
 
     def __len__(self) -> int:
         return len(self._entries) if len(self._entries) > 1 else self._pages(0)
@@ -80,7 +80,7 @@ class Stack:
         depth = int(np.max(chunks[self._axis])) if chunks else 1  # Dask lists every chunk's size, zarr gives one
         frame_bytes = np.dtype(array.dtype).itemsize * np.prod(array.shape, dtype=float) / len(self)
         self._depth = max(min(depth, int(_MOST_CHUNK_BYTES / frame_bytes)), 1)
-        self._slab = Memo(self._read_slab)
+        self._slab = FrameCache(self._read_slab)
 
     @classmethod
     def open(cls, source: str, settings: VideoSettings) -> "Stack":

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from tilehdr.errors import InputError
-from tilehdr.formats.sources import base_name, is_url, is_zarr, join, natural_order, open_source, reading
 from tilehdr.readers import inputs
 from tilehdr.readers.frame_list import Entry
 from tilehdr.sensor.frame import Warn
-from tilehdr.store.places import children, settle
+from tilehdr.storage.paths import absolute, children
+from tilehdr.storage.sources import base_name, is_url, is_zarr, join, natural_order, open_source, reading
 
 _TRIED = 3  # files of each suffix, in case the first is damaged
 
@@ -22,7 +22,7 @@ def list_clip(names: Sequence[str], warn: Warn) -> list[Entry]:
         entries += _in_folder(name, warn) if _is_folder(name) and not is_zarr(name) else inputs.expand(name, warn=warn)
     if not entries:
         raise InputError("No clip was given. Name a folder of frames, a CSV list or a zarr array.")
-    return [replace(entry, source=settle(entry.source)) for entry in entries]
+    return [replace(entry, source=absolute(entry.source)) for entry in entries]
 
 
 def _is_folder(name: str) -> bool:

@@ -13,7 +13,7 @@ from tilehdr.engine.calibrate import clip_light
 from tilehdr.readers.frame_list import Entry
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.radiance import Radiance
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 from tilehdr.writers.movie import Codec, choose_codec
 
 
@@ -47,7 +47,7 @@ class ClipPlan:
     def blank(self) -> Radiance:
         """What all results have in common."""
         profile = self.profile
-        layout, shortest = profile.frames[0].layout, profile.calibration.responses[profile.by_exposure[0]]
+        layout, shortest = profile.frames[0].layout, profile.calibration.models[profile.by_exposure[0]]
         pixels = np.broadcast_to(np.float32(0), layout.image_shape(self.shape))
         return profile.on_scale(Radiance(pixels, layout, self.camera, clip_light(shortest), 1.0))
 

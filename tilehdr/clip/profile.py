@@ -8,14 +8,14 @@ from math import log2
 import numpy as np
 
 from tilehdr.clip.cycle import LEAST_SWING, LONGEST, Cycle, Step, find_cycle, place_in
-from tilehdr.clip.shots import Shot, Shots, seen_step, stated_step
-from tilehdr.engine.calibrate import Survey, survey_frames
+from tilehdr.clip.decoding import DecodedFrame, DecodedFrames, seen_step, stated_step
+from tilehdr.engine.calibrate import BracketCalibration, calibrate_bracket
 from tilehdr.errors import InputError
 from tilehdr.formats.quantities import Exposure, parse_exposures
 from tilehdr.sensor.calibration import Calibration
 from tilehdr.sensor.frame import Frame, Warn
+from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.radiance import Radiance
-from tilehdr.sensor.response import Response
 from tilehdr.settings import Settings
 
 HEAD = 2 * LONGEST + 1  # the most frames that are looked at
@@ -33,7 +33,7 @@ class Profile:
 
     @property
     def exposures(self) -> list[float]:
-        return [response.exposure for response in self.calibration.responses]
+        return [model.exposure for model in self.calibration.models]
 
     @property
     def by_exposure(self) -> list[int]:
@@ -54,26 +54,26 @@ class Profile:
         brightness = self.exposures[self.middle]
         return replace(radiance, brightness=brightness, seconds=unit.seconds, iso=unit.iso, f_number=unit.f_number)
 
-    def response_at(self, place: int, frame: Frame) -> Response:
+    def model_at(self, place: int, frame: Frame) -> SensorModel:
         """The response of a frame at that place. Some cameras measure black anew for each frame."""
-        response = self.calibration.responses[place]
+        model = self.calibration.models[place]
         drift = np.subtract(frame.black, self.frames[place].black)
-        return replace(response, black=tuple((response.black + drift).tolist()))
+        return replace(model, black=tuple((model.black + drift).tolist()))
 
-    def response_as_stated(self, frame: Frame) -> Response:
+    def model_as_stated(self, frame: Frame) -> SensorModel:
         """The nearest measured response, carried to the frame's own settings, which may ramp as in a time-lapse."""
         steps = [stated_step(measured, frame) for measured in self.frames]
         if None in steps:
             raise InputError(f"{frame.source}: states no exposure, as the first frames do. Give --exposures.")
         stops = [step.stops for step in steps if step]
         place = int(np.argmin(np.abs(stops)))
-        response, measured = self.response_at(place, frame), self.frames[place]
+        model, measured = self.model_at(place, frame), self.frames[place]
         gain = frame.iso / measured.iso if frame.iso and measured.iso else 1
         return replace(
-            response,
-            exposure=response.exposure * 2 ** stops[place],
-            gain=tuple(gain * each for each in response.gain),
-            read_variance=tuple(gain**2 * each for each in response.read_variance),
+            model,
+            exposure=model.exposure * 2 ** stops[place],
+            gain=tuple(gain * each for each in model.gain),
+            read_variance=tuple(gain**2 * each for each in model.read_variance),
         )
 
 
@@ -88,7 +88,7 @@ def split_exposures(settings: Settings, count: int | None) -> tuple[tuple[Exposu
     return (), exposures
 
 
-def measure_profile(shots: Shots, given: Sequence[Exposure], settings: Settings) -> Profile:
+def measure_profile(shots: DecodedFrames, given: Sequence[Exposure], settings: Settings) -> Profile:
     """Survey a few cycles as if each were a bracket, and keep the most typical. `given` is the user's cycle, if any."""
     head = _read_head(shots, len(given))
     cycle, steps, source = _choose_cycle(head, given, shots.warn)
@@ -107,18 +107,18 @@ def measure_profile(shots: Shots, given: Sequence[Exposure], settings: Settings)
     return Profile(cycle, frames, replace(surveys[typical].calibration, evidence=[]), source)
 
 
-def _most_typical(surveys: Sequence[Survey]) -> int:
+def _most_typical(surveys: Sequence[BracketCalibration]) -> int:
     """Whose ratios are nearest the median. A cut, or a subject that fills the view, spoils one cycle's."""
     usable = [number for number, survey in enumerate(surveys) if all(motion.found for motion in survey.motions)]
     usable = usable or list(range(len(surveys)))
-    stops = np.log2([[response.exposure for response in surveys[number].calibration.responses] for number in usable])
+    stops = np.log2([[model.exposure for model in surveys[number].calibration.models] for number in usable])
     distances = np.abs(stops - np.median(stops, axis=0)).sum(axis=1)
     return usable[distances.round(9).argmin()]  # Two are equally far, and rounding errors must not choose.
 
 
-def _read_head(shots: Shots, given: int) -> list[Shot]:
+def _read_head(shots: DecodedFrames, given: int) -> list[DecodedFrame]:
     """Two cycles and a frame. Unless the cycle is given or stated, it may be the longest."""
-    head: list[Shot] = []
+    head: list[DecodedFrame] = []
     shot = shots.beside(-1, 1)
     while shot:
         head.append(shot)
@@ -131,12 +131,12 @@ def _read_head(shots: Shots, given: int) -> list[Shot]:
     return head
 
 
-def _stated_steps(head: Sequence[Shot]) -> list[Step] | None:
+def _stated_steps(head: Sequence[DecodedFrame]) -> list[Step] | None:
     steps = [stated_step(first.frame, second.frame) for first, second in pairwise(head)]
     return None if None in steps or not steps else [step for step in steps if step]
 
 
-def _choose_cycle(head: Sequence[Shot], given: Sequence[Exposure], warn: Warn) -> tuple[Cycle, list[Step], str]:
+def _choose_cycle(head: Sequence[DecodedFrame], given: Sequence[Exposure], warn: Warn) -> tuple[Cycle, list[Step], str]:
     """The cycle, the steps that it is followed by, and where it comes from."""
     stated = None if given else _stated_steps(head)
     if stated and max(abs(step.stops) for step in stated) > LEAST_SWING:
@@ -152,19 +152,19 @@ def _choose_cycle(head: Sequence[Shot], given: Sequence[Exposure], warn: Warn) -
     return cycle, seen, "found"
 
 
-def _brackets(head: Sequence[Shot], places: Sequence[int], length: int) -> Iterator[list[Shot]]:
+def _brackets(head: Sequence[DecodedFrame], places: Sequence[int], length: int) -> Iterator[list[DecodedFrame]]:
     """Groups of frames that lie close together, with one for each place."""
-    latest: dict[int, Shot] = {}
+    latest: dict[int, DecodedFrame] = {}
     for shot, place in zip(head, places, strict=True):
         latest[place] = shot
         if len(latest) == length:
             yield [latest.pop(each) for each in range(length)]
 
 
-def _survey(bracket: Sequence[Shot], cycle: Cycle, source: str, settings: Settings) -> Survey:
+def _survey(bracket: Sequence[DecodedFrame], cycle: Cycle, source: str, settings: Settings) -> BracketCalibration:
     frames = [shot.frame for shot in bracket]
     if source != "stated":
         # With no ISO, calibration tells from the noise whether it is the time or the gain that alternates.
         timed = zip(frames, cycle, strict=True)
         frames = [replace(frame, seconds=2**stops, iso=None, f_number=None) for frame, stops in timed]
-    return survey_frames(frames, [shot.image for shot in bracket], [shot.overview for shot in bracket], settings)
+    return calibrate_bracket(frames, [shot.image for shot in bracket], [shot.overview for shot in bracket], settings)

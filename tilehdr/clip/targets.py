@@ -7,12 +7,12 @@ from pathlib import PurePosixPath
 
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.errors import InputError
-from tilehdr.formats.sources import base_name, join, parent
 from tilehdr.sensor.layout import Layout
 from tilehdr.settings import look_of
-from tilehdr.store.places import children, overlaps
+from tilehdr.storage.destination import check_destination
+from tilehdr.storage.paths import children, overlaps
+from tilehdr.storage.sources import base_name, join, parent
 from tilehdr.writers import movie
-from tilehdr.writers.destination import check_destination
 from tilehdr.writers.outputs import ZARR, check_output, format_of
 
 _NUMBER = re.compile(r"%(0\d{1,2})?d")

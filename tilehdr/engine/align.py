@@ -3,11 +3,11 @@
 import numpy as np
 
 from tilehdr.align.block import BLOCK, Alignment, align_block
-from tilehdr.engine.calibrate import Survey, bracket_of
+from tilehdr.engine.calibrate import BracketCalibration, bracket_of
 from tilehdr.engine.grid import covered
 from tilehdr.engine.plan import CHUNK, Plan
 from tilehdr.engine.read import open_images
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 STACK = "stack"
 
@@ -17,7 +17,7 @@ def count_parts(plan: Plan) -> int:
 
 
 def align_part(store: WorkStore, part: int) -> None:
-    plan, bracket, motions = Plan.of(store), bracket_of(store), Survey.of(store).motions
+    plan, bracket, motions = Plan.of(store), bracket_of(store), BracketCalibration.of(store).motions
     alignment = Alignment.of(plan.settings.preset, plan.settings.align, plan.settings.keep_hot_pixels)
     # Fusion always wants all frames and planes of a place, so a chunk holds them all.
     depth = len(plan.frames), plan.layout.planes + 1

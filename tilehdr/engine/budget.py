@@ -10,11 +10,11 @@ from tilehdr.engine.executors import Capacity
 from tilehdr.engine.plan import CHUNK, Schedule
 from tilehdr.engine.read import is_copied, window_shape
 from tilehdr.errors import ResourceError
+from tilehdr.formatting import size_text
 from tilehdr.readers.isolation import HELPER_MEMORY
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.settings import Settings
-from tilehdr.words import size_text
 from tilehdr.writers.memory import output_memory
 
 MB = 10**6
@@ -32,7 +32,7 @@ _AS_PUBLISHED = 10.0
 
 
 @dataclass(frozen=True)
-class Demand:
+class MemoryModel:
     """A job's size. Its methods give the bytes that things take."""
 
     frames: Sequence[Frame]
@@ -114,7 +114,7 @@ class Demand:
         }
 
 
-def schedule(demand: Demand, capacity: Capacity, may_stay_in_memory: bool) -> Schedule:
+def schedule(demand: MemoryModel, capacity: Capacity, may_stay_in_memory: bool) -> Schedule:
     """Keep every thread busy if possible: first the store leaves memory, then tiles shrink, then threads rest."""
     stored = demand.stored()
     period = demand.frames[0].layout.period
@@ -140,7 +140,7 @@ def memory_error(needed: int, allowed: int) -> ResourceError:
     )
 
 
-def _cut(demand: Demand, capacity: Capacity, tile: int, held: int) -> Schedule:
+def _cut(demand: MemoryModel, capacity: Capacity, tile: int, held: int) -> Schedule:
     """The schedule with this tile, and `held` bytes of the store in memory."""
     threads = capacity.threads * capacity.processes
     region = ceil(tile * _across(demand.area, tile, threads) / CHUNK) * CHUNK

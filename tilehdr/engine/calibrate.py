@@ -13,17 +13,17 @@ from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.calibrate import calibrate
 from tilehdr.sensor.calibration import Calibration
 from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.ratios import refine_exposures
 from tilehdr.sensor.reference import choose_reference
-from tilehdr.sensor.response import Response
 from tilehdr.sensor.sampling import sample_boxes
 from tilehdr.settings import Settings
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 
 @dataclass(frozen=True)
-class Survey:
+class BracketCalibration:
     """What was measured. To skip the measuring, save one as "survey" before the stages run."""
 
     frames: list[Frame]
@@ -33,32 +33,30 @@ class Survey:
     warnings: list[str]
 
     @classmethod
-    def of(cls, store: WorkStore) -> "Survey":
+    def of(cls, store: WorkStore) -> "BracketCalibration":
         return store.load("survey", cls)
 
 
 def bracket_of(store: WorkStore) -> Bracket:
-    plan, survey = Plan.of(store), Survey.of(store)
-    return Bracket(
-        plan.layout, plan.frames[0].shape, survey.calibration.responses, survey.reference, plan.settings.wrap
-    )
+    plan, survey = Plan.of(store), BracketCalibration.of(store)
+    return Bracket(plan.layout, plan.frames[0].shape, survey.calibration.models, survey.reference, plan.settings.wrap)
 
 
-def clip_light(response: Response) -> tuple[float, ...]:
+def clip_light(model: SensorModel) -> tuple[float, ...]:
     """The light at which each plane of a frame saturates."""
-    return tuple((np.subtract(response.clip, response.black) / response.units).tolist())
+    return tuple((np.subtract(model.clip, model.black) / model.units).tolist())
 
 
 def calibrate_part(store: WorkStore, part: int) -> list[str]:
     with open_images(store) as images:
-        survey = survey_frames(read_frames(store), images, read_overviews(store), Plan.of(store).settings)
+        survey = calibrate_bracket(read_frames(store), images, read_overviews(store), Plan.of(store).settings)
     store.save("survey", survey)
     return survey.warnings
 
 
-def survey_frames(
+def calibrate_bracket(
     frames: list[Frame], images: Sequence[Any], overviews: Sequence[np.ndarray], settings: Settings
-) -> Survey:
+) -> BracketCalibration:
     """Levels and noise first, since matching needs them; then motion; then the ratios, which need the motion."""
     layout, shape = frames[0].layout, frames[0].shape
     factor, boxes = overview_factor(layout.plane_shape(shape)), sample_boxes(shape, layout)
@@ -66,8 +64,8 @@ def survey_frames(
 
     warnings: list[str] = []
     calibration = calibrate(frames, samples, overviews, warnings.append)
-    reference = choose_reference(calibration.responses, overviews, samples, settings.reference)
-    bracket = Bracket(layout, shape, calibration.responses, reference, settings.wrap)
+    reference = choose_reference(calibration.models, overviews, samples, settings.reference)
+    bracket = Bracket(layout, shape, calibration.models, reference, settings.wrap)
     motions = estimate_motions(bracket, overviews, factor) if settings.align else [Motion()] * len(frames)
     homographies = [motion.on_overview(factor) for motion in motions]
     calibration = refine_exposures(calibration, overviews, homographies, warnings.append)
@@ -77,8 +75,8 @@ def survey_frames(
         for frame, motion in zip(frames, motions, strict=True)
         if not motion.found
     ]
-    return Survey(frames, calibration, reference, motions, warnings)
+    return BracketCalibration(frames, calibration, reference, motions, warnings)
 
 
 def missing_parts(store: WorkStore) -> list[int]:
-    return [] if store.find("survey", Survey) else [0]
+    return [] if store.find("survey", BracketCalibration) else [0]

@@ -18,11 +18,11 @@ from tilehdr.engine.heap import reuse_memory
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.stage import Outcome, Part, Stage, attempt
 from tilehdr.errors import InputError, TilehdrError
-from tilehdr.formats.sources import exists
+from tilehdr.formatting import counted
 from tilehdr.settings import Settings
-from tilehdr.store.faults import patiently
-from tilehdr.store.work import Label, WorkStore, release
-from tilehdr.words import counted
+from tilehdr.storage.faults import retry
+from tilehdr.storage.sources import exists
+from tilehdr.storage.work_store import Label, WorkStore, release
 
 # Dask pauses a worker at 80 % of its limit.
 _USABLE_SHARE = 0.75
@@ -174,7 +174,7 @@ async def _out_of_reach(location: str, places: Sequence[str]) -> str | None:
             if WorkStore(location).find("label", Label) is None:
                 return f"cannot see the work store {location}"
             for place in places:
-                if not patiently(exists, place):
+                if not retry(exists, place):
                     return f"cannot see {place}"
         except Exception as error:
             return f"cannot reach {place} ({error})"

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Protocol
 
 from tilehdr.engine.stage import Outcome, Stage, attempt
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 Done = Callable[[Outcome], None]
 

@@ -4,10 +4,10 @@ import base64
 from dataclasses import replace
 
 from tilehdr.box import Box
-from tilehdr.engine.calibrate import Survey, clip_light
+from tilehdr.engine.calibrate import BracketCalibration, clip_light
 from tilehdr.engine.fuse import HDR
+from tilehdr.engine.output_manifest import is_written, receipted
 from tilehdr.engine.plan import Plan
-from tilehdr.engine.receipts import is_written, receipted
 from tilehdr.engine.stage import part_progress
 from tilehdr.errors import InputError
 from tilehdr.formats import opcodes
@@ -15,25 +15,25 @@ from tilehdr.formats.dng_tags import OPCODE_TAGS
 from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import look_of
-from tilehdr.store.faults import DamagedError, causes
-from tilehdr.store.places import stamp
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.faults import DamagedError, causes
+from tilehdr.storage.paths import stamp
+from tilehdr.storage.work_store import WorkStore
 from tilehdr.writers.outputs import write_output
 
 
 def radiance_of(store: WorkStore) -> Radiance:
-    plan, survey = Plan.of(store), Survey.of(store)
-    responses = survey.calibration.responses
-    by_exposure = sorted(range(len(responses)), key=lambda index: responses[index].exposure)
+    plan, survey = Plan.of(store), BracketCalibration.of(store)
+    models = survey.calibration.models
+    by_exposure = sorted(range(len(models)), key=lambda index: models[index].exposure)
     shortest = survey.frames[by_exposure[0]]
     # A frame that was left out recovers no highlights.
-    darkest = responses[next(index for index in by_exposure if survey.motions[index].found)]
+    darkest = models[next(index for index in by_exposure if survey.motions[index].found)]
     return Radiance(
         pixels=store.array(HDR),
         layout=plan.layout,
         camera=_camera_of_area(survey.frames[survey.reference], plan.in_image(plan.area)),
         clip=clip_light(darkest),
-        brightness=responses[survey.reference].exposure,
+        brightness=models[survey.reference].exposure,
         seconds=shortest.seconds,
         iso=shortest.iso,
         f_number=shortest.f_number,

@@ -18,7 +18,7 @@ from tilehdr.fuse.fusion import fuse_tile
 from tilehdr.fuse.options import Fusion
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.settings import PAPER, Settings, section
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 HDR = "hdr"
 _warmed = threading.Lock()  # taken for good by the first thread to warm up
@@ -44,7 +44,7 @@ def warm_up(store: WorkStore) -> None:
         import dask.array  # noqa: F401
 
         bracket, pixel = bracket_of(store), Box(0, 0, 1, 1)
-        empty = np.zeros((len(bracket.responses), bracket.layout.planes + 1, 1, 1), np.uint16)
+        empty = np.zeros((len(bracket.models), bracket.layout.planes + 1, 1, 1), np.uint16)
         fuse_tile(empty, pixel, pixel, bracket, fusion_of(Plan.of(store).settings))
 
 

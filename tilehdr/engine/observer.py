@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-Progress = Callable[[str, float], None]
+StageProgress = Callable[[str, float], None]
 
 
 class Observer:
@@ -33,7 +33,7 @@ class Observer:
 class Callback(Observer):
     """Passes progress on to a function of the API's caller, if there is one."""
 
-    def __init__(self, progress: Progress | None) -> None:
+    def __init__(self, progress: StageProgress | None) -> None:
         super().__init__()
         self._progress = progress
 

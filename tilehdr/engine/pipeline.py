@@ -5,7 +5,7 @@ from functools import partial
 from tilehdr.engine import align, calibrate, export, fuse, read
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.stage import Stage
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 
 def stages(store: WorkStore) -> list[Stage]:

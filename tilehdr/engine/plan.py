@@ -9,7 +9,7 @@ from tilehdr.errors import InputError
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import Layout
 from tilehdr.settings import Settings
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 CHUNK = 256  # plane pixels along the side of a stored chunk
 

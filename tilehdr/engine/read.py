@@ -14,7 +14,7 @@ from tilehdr.engine.plan import CHUNK, Plan
 from tilehdr.readers import inputs
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.overview import overview_factor, shrink
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 _WIDTH = 4096  # of a window, in plane pixels
 

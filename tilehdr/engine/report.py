@@ -10,30 +10,30 @@ from tilehdr.align.homography import reach
 from tilehdr.align.motion import Motion, displacements
 from tilehdr.box import Box
 from tilehdr.engine.align import STACK
-from tilehdr.engine.calibrate import Survey, bracket_of, clip_light
+from tilehdr.engine.calibrate import BracketCalibration, bracket_of, clip_light
 from tilehdr.engine.plan import CHUNK, Plan
 from tilehdr.engine.read import open_images, read_overviews
 from tilehdr.engine.runner import Timing
 from tilehdr.formats.windows import Windows, per_pixel, shifted
 from tilehdr.fuse.temporal import contributions
 from tilehdr.report.page import Report, write_report
+from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.radiance import Radiance
-from tilehdr.sensor.response import Response
 from tilehdr.settings import RUNNING, look_of, section
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 _MAP_SIDE = 600
 
 
 def write_job_report(store: WorkStore, result: Radiance, path: str) -> None:
-    plan, survey = Plan.of(store), Survey.of(store)
+    plan, survey = Plan.of(store), BracketCalibration.of(store)
     # A report gets passed on, so it leaves out the addresses and folders of the machines.
     private = {*section(plan.settings, RUNNING), "report"}
     with open_images(store) as images:
         report = Report(
             result=result,
-            before=_alone(images[survey.reference], survey.calibration.responses[survey.reference], plan, result),
+            before=_alone(images[survey.reference], survey.calibration.models[survey.reference], plan, result),
             frames=survey.frames,
             calibration=survey.calibration,
             reference=survey.reference,
@@ -47,15 +47,15 @@ def write_job_report(store: WorkStore, result: Radiance, path: str) -> None:
         write_report(report, path, look_of(plan.settings), workers=plan.schedule.writers)
 
 
-def _alone(image: Any, response: Response, plan: Plan, result: Radiance) -> Radiance:
+def _alone(image: Any, model: SensorModel, plan: Plan, result: Radiance) -> Radiance:
     """One frame as light, cropped as the result is."""
 
     def read(box: Box) -> np.ndarray:
         box = shifted(box, plan.in_image(plan.area)[:2])
-        black, units = (per_pixel(levels, plan.layout, box) for levels in (response.black, response.units.tolist()))
+        black, units = (per_pixel(levels, plan.layout, box) for levels in (model.black, model.units.tolist()))
         return np.nan_to_num((image[box.slices] - black) / units).astype(np.float32)
 
-    return replace(result, pixels=Windows(result.pixels.shape, np.dtype(np.float32), read), clip=clip_light(response))
+    return replace(result, pixels=Windows(result.pixels.shape, np.dtype(np.float32), read), clip=clip_light(model))
 
 
 def _shares(store: WorkStore) -> np.ndarray:
@@ -82,5 +82,5 @@ def _motion(store: WorkStore) -> np.ndarray:
     """How far things moved within each frame, over the merged area."""
     plan = Plan.of(store)
     factor = overview_factor(plan.plane_shape)
-    maps = displacements(bracket_of(store), read_overviews(store), factor, Survey.of(store).motions)
+    maps = displacements(bracket_of(store), read_overviews(store), factor, BracketCalibration.of(store).motions)
     return maps[:, *plan.area.shrink(factor).slices]

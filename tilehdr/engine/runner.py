@@ -9,7 +9,7 @@ from tilehdr.engine.executors import Executor
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.stage import Outcome, Stage, part_progress
 from tilehdr.errors import TilehdrError
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 # A chunk that is found damaged this many times is not bad luck.
 _MOST_REPAIRS = 3

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from tilehdr.engine.heap import sweep
 from tilehdr.engine.threads import one_thread
 from tilehdr.errors import ResourceError
-from tilehdr.store.faults import DamagedError, is_disk_full, patiently
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.faults import DamagedError, is_disk_full, retry
+from tilehdr.storage.work_store import WorkStore
 
 # A module-level function that does one part and may return warnings. It must be safe to run twice, even at once.
 Part = Callable[[WorkStore, int], Sequence[str] | None]
@@ -38,7 +38,7 @@ def attempt(run: Part, store: WorkStore, index: int) -> Outcome:
     sweep()
     try:
         with one_thread():
-            warnings = patiently(run, store, index)
+            warnings = retry(run, store, index)
     except DamagedError as error:
         return Outcome(damage=str(error))
     except Exception as error:

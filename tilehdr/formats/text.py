@@ -10,7 +10,7 @@ from typing import Any
 
 from tilehdr.errors import InputError
 from tilehdr.formats.limits import MAX_TEXT_BYTES
-from tilehdr.formats.sources import open_source, reading
+from tilehdr.storage.sources import open_source, reading
 
 # UTF-32's marks start like UTF-16's, so they come first.
 _MARKS = (

@@ -8,7 +8,7 @@ import numpy as np
 from tilehdr.jit import inlined, kernel
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.layout import Layout
-from tilehdr.sensor.stabiliser import Curve, knee_of
+from tilehdr.sensor.stabiliser import VarianceStabiliser, knee_of
 
 # The paper's rotation of R, G1, G2, B. It is orthonormal to four digits.
 YUVW = np.array(
@@ -26,7 +26,7 @@ class Stabiliser(NamedTuple):
 
     @classmethod
     def of(cls, bracket: Bracket) -> "Stabiliser":
-        curves = [Curve.of(response) for response in bracket.responses]
+        curves = [VarianceStabiliser.of(model) for model in bracket.models]
         gain = 1 / sum(1 / float(curve.gain.mean()) for curve in curves)
         floor = 1 / sum(1 / float(curve.floor.mean()) for curve in curves)
         # Smoothing lifts the darkest pixels and the curve darkens them. With this margin the two about cancel.

@@ -11,7 +11,7 @@ from tilehdr.fuse.options import Fusion
 from tilehdr.fuse.paper_groups import Filter, filter_patches
 from tilehdr.fuse.weighting import WEIGHTINGS
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.stabiliser import SATURATED, Curve, Trust, decode
+from tilehdr.sensor.stabiliser import SATURATED, Trust, VarianceStabiliser, decode
 
 FAST_STRIDE = 3  # The other presets filter every patch, as the paper does.
 
@@ -35,12 +35,12 @@ def fuse_paper(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion:
     # Patches lie on a grid that is anchored at the image's origin.
     phase = (-(window.top + settings.radius) % settings.stride, -(window.left + settings.radius) % settings.stride)
     if fusion.method == "classic":
-        unit = np.sqrt(Curve.of(bracket.responses[reference]).floor)[:, None, None]
+        unit = np.sqrt(VarianceStabiliser.of(bracket.models[reference]).floor)[:, None, None]
         return filter_patches(light / unit, weights, reference, phase, settings) * unit
 
-    exposures = np.array([response.exposure for response in bracket.responses], np.float32)
+    exposures = np.array([model.exposure for model in bracket.models], np.float32)
     weights *= np.sqrt(exposures / exposures[reference])[:, None, None]  # w_SNR
-    curve, rotation = Curve.of(bracket.responses[reference]), colour_rotation(bracket.layout)
+    curve, rotation = VarianceStabiliser.of(bracket.models[reference]), colour_rotation(bracket.layout)
     frames = np.stack([_mix(rotation, _stabilise(frame, curve)) for frame in light])
     fused = filter_patches(frames, weights, reference, phase, settings)
     return _destabilise(_mix(rotation.T, fused), curve)
@@ -70,8 +70,8 @@ def _mirror_edges(stack: np.ndarray, box: Box, window: Box) -> np.ndarray:
 def _exposure_weights(light: np.ndarray, valid: np.ndarray, bracket: Bracket, patch: int, weighting: str) -> np.ndarray:
     """w_HDR of each patch, (frame, y, x): the function of each plane's mean, averaged. 0 if any pixel is invalid."""
     weights = []
-    for frame, response in zip(light, bracket.responses, strict=True):
-        means = _patch_sums(frame / Curve.of(response).clip[:, None, None], patch) / patch**2
+    for frame, model in zip(light, bracket.models, strict=True):
+        means = _patch_sums(frame / VarianceStabiliser.of(model).clip[:, None, None], patch) / patch**2
         weights.append(WEIGHTINGS[weighting](means.clip(0, 1)).mean(axis=0))
     return np.where(_patch_sums((~valid).astype(np.uint8), patch) == 0, weights, np.float32(0))
 
@@ -86,20 +86,20 @@ def _patch_sums(values: np.ndarray, patch: int) -> np.ndarray:
 def _fill(light: np.ndarray, stack: np.ndarray, bracket: Bracket, clipped: bool) -> None:
     """Give each frame what it lacks, in place: its clipped samples from shorter frames, and the reference's gaps."""
     shorter = np.zeros_like(light[0])
-    for index in sorted(range(len(light)), key=lambda index: bracket.responses[index].exposure):
+    for index in sorted(range(len(light)), key=lambda index: bracket.models[index].exposure):
         if clipped:
             np.maximum(light[index], shorter, out=light[index], where=stack[index, :-1] == SATURATED)
         np.copyto(shorter, light[index], where=stack[index, -1] > Trust.NONE)
     np.copyto(light[bracket.reference], shorter, where=stack[bracket.reference, -1] == Trust.NONE)
 
 
-def _stabilise(light: np.ndarray, curve: Curve) -> np.ndarray:
+def _stabilise(light: np.ndarray, curve: VarianceStabiliser) -> np.ndarray:
     """∫ dt / σ(t) from black, with σ constant below it."""
     gain, floor = curve.gain[:, None, None], curve.floor[:, None, None]
     return 2 * light / (np.sqrt(gain * np.maximum(light, 0) + floor) + np.sqrt(floor))
 
 
-def _destabilise(values: np.ndarray, curve: Curve) -> np.ndarray:
+def _destabilise(values: np.ndarray, curve: VarianceStabiliser) -> np.ndarray:
     return values * np.sqrt(curve.floor)[:, None, None] + curve.gain[:, None, None] * np.maximum(values, 0) ** 2 / 4
 
 

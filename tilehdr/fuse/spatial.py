@@ -38,7 +38,7 @@ def denoise(
     variance = np.empty(area.shape, np.float32)
     stabilise(*collapsed, rows, columns, curve, rotation, noisy.reshape(noisy.shape[:3]), variance)
     # Correlated noise gathers in a patch's smooth components, and the filter has to reach those.
-    grain = float(np.mean(bracket.responses[bracket.reference].grain))
+    grain = float(np.mean(bracket.models[bracket.reference].grain))
     noise = _patch_means(variance) * np.float32(strength**2 * grain)
     del collapsed, variance  # Memory that is touched for the first time costs about as much as a pass over it.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from tilehdr.jit import inlined, kernel
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.stabiliser import SATURATED, Curve, Trust
+from tilehdr.sensor.stabiliser import SATURATED, Trust, VarianceStabiliser
 
 HALO = 2  # frames are compared in windows of 5×5
 _BAND = 32  # rows at a time, which keeps the work in the processor's cache
@@ -32,9 +32,9 @@ def collapse(stack: np.ndarray, bracket: Bracket, weights: np.ndarray | None = N
     """Merge (frame, plane + 1, y, x) codes. `weights`, (frame, y, x), receives each frame's relative weight."""
     planes, height, width = stack[0, :-1].shape
     light, variance = np.empty((2, planes, height, width), np.float32)
-    curves = [Curve.of(response) for response in bracket.responses]
+    curves = [VarianceStabiliser.of(model) for model in bracket.models]
     tables = [np.column_stack(np.broadcast_arrays(*curve)).astype(np.float32) for curve in curves]  # a row a plane
-    grain = np.float32(bracket.responses[bracket.reference].grain[1])
+    grain = np.float32(bracket.models[bracket.reference].grain[1])
     order = [bracket.reference, *bracket.outwards()]
     for top in range(0, height, _BAND):
         start, bottom = max(top - HALO, 0), min(top + _BAND, height)

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+from tilehdr.batch.planning import Batch, BatchPlan, Task, frames_of, plan_batch, without_helpers
+from tilehdr.batch.series import matched
 from tilehdr.develop.look import parse_white_balance
 from tilehdr.engine import pipeline
 from tilehdr.engine.executors import Threads
@@ -11,17 +13,15 @@ from tilehdr.engine.observer import Observer
 from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Stage
 from tilehdr.errors import InputError, TilehdrError
-from tilehdr.jobs.batch_planning import Batch, BatchPlan, Task, frames_of, plan_batch, without_helpers
-from tilehdr.jobs.conduct import begin, open_executor, task_capacity, working
+from tilehdr.formatting import counted
+from tilehdr.jobs.lifecycle import begin, open_executor, task_capacity, working
 from tilehdr.jobs.planning import check_plan, make_plan
-from tilehdr.jobs.series import matched
 from tilehdr.readers.isolation import stop_helpers
 from tilehdr.settings import look_of, shaping_light
-from tilehdr.store.faults import patiently
-from tilehdr.store.folder import fingerprint, store_location
-from tilehdr.store.places import refuse_credentials, settle, stamp
-from tilehdr.store.work import WorkStore
-from tilehdr.words import counted
+from tilehdr.storage.faults import retry
+from tilehdr.storage.paths import absolute, refuse_credentials, stamp
+from tilehdr.storage.work_folder import fingerprint, store_location
+from tilehdr.storage.work_store import WorkStore
 from tilehdr.writers.outputs import write_output
 
 JOB = "batch"
@@ -64,8 +64,8 @@ def plan_only(batch: Batch, observer: Observer) -> WorkStore:
 
 def _shared_store(plan: BatchPlan, output: str) -> WorkStore:
     files = [source for task in plan.tasks for source in task.sources]
-    name = fingerprint(plan.tasks, shaping_light(plan.settings), [patiently(stamp, source) for source in files])
-    location = store_location(settle(plan.settings.work_dir or output), name)
+    name = fingerprint(plan.tasks, shaping_light(plan.settings), [retry(stamp, source) for source in files])
+    location = store_location(absolute(plan.settings.work_dir or output), name)
     for url in (location, output, *files[:1]):
         refuse_credentials(url)
     return WorkStore(location)
@@ -95,7 +95,7 @@ def merge_part(store: WorkStore, index: int) -> list[str]:
     task, observer = plan.tasks[index], Observer()
     verdict = Verdict("merged")
     try:
-        patiently(_merge, task, plan, observer)
+        retry(_merge, task, plan, observer)
     except Exception as error:  # Whatever it is, it is this bracket's alone.
         text = str(error) if isinstance(error, TilehdrError | OSError) else f"{type(error).__name__}: {error}"
         verdict = Verdict("refused" if isinstance(error, InputError) else "failed", text)

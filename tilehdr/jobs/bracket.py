@@ -5,22 +5,22 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from tilehdr.engine.calibrate import Survey
+from tilehdr.engine.calibrate import BracketCalibration
 from tilehdr.engine.executors import ONE_THREAD, Executor, Threads
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.pipeline import stages
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.runner import run_stages
 from tilehdr.errors import InputError
-from tilehdr.jobs.conduct import begin, make_folders, open_executor, task_capacity, working
+from tilehdr.jobs.lifecycle import begin, make_folders, open_executor, task_capacity, working
 from tilehdr.jobs.planning import check_plan, describe_plan, make_plan
 from tilehdr.jobs.result import Result, result_of
 from tilehdr.readers import inputs
 from tilehdr.sensor.frame import Frame
 from tilehdr.settings import FRAMES, Settings, section
-from tilehdr.store.faults import is_passing, patiently
-from tilehdr.store.folder import clear
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.faults import is_transient, retry
+from tilehdr.storage.work_folder import clear
+from tilehdr.storage.work_store import WorkStore
 
 JOB = "bracket"
 
@@ -52,7 +52,7 @@ def merge_frames(
             seconds = run_stages(stages(store), store, executor, observer)
         except InputError as error:
             # A frame that cannot be read has to be replaced, and then no run would come back for this store.
-            if is_new and not is_passing(error) and store.find("survey", Survey) is None:
+            if is_new and not is_transient(error) and store.find("survey", BracketCalibration) is None:
                 clear(store)
             raise
         return result_of(store, seconds, observer)
@@ -74,7 +74,7 @@ def merge_in_memory(
     images: Sequence[Any],
     settings: Settings,
     observer: Observer,
-    survey: Survey | None = None,
+    survey: BracketCalibration | None = None,
     after_align: Callable[[WorkStore], None] = lambda store: None,
 ) -> WorkStore:
     """Merge decoded frames in the calling thread, as a part of a larger job; `radiance_of` gives the result.
@@ -109,7 +109,7 @@ def describe(source: Any, settings: Settings, observer: Observer) -> tuple[list[
 
         frames = describe_array(source, **hints, warn=observer.warn)
         return frames, array_windows(source, frames)
-    return patiently(lambda: inputs.describe(source, **hints, warn=observer.warn)), []
+    return retry(lambda: inputs.describe(source, **hints, warn=observer.warn)), []
 
 
 def _begin(plan: Plan, store: WorkStore, observer: Observer) -> None:

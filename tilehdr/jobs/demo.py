@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from tilehdr.engine.observer import Observer
-from tilehdr.engine.receipts import exists_error
+from tilehdr.engine.output_manifest import exists_error
 from tilehdr.jobs import bracket
 from tilehdr.readers.dng import open_merged
 from tilehdr.settings import Settings
@@ -15,7 +15,7 @@ from tilehdr.simulate.files import MODEL, write_dngs
 from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.sheet import GAP, arrange, captioned, develop_alike, lone_frame, magnified, save_sheet
 from tilehdr.simulate.shoot import Shoot
-from tilehdr.writers.destination import check_destination
+from tilehdr.storage.destination import check_destination
 
 SHAPE = (1000, 1500)
 # The top left corners of the details shown, as shares of the height and width.

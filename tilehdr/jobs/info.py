@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from tilehdr.align.homography import reach
-from tilehdr.engine.calibrate import Survey
+from tilehdr.engine.calibrate import BracketCalibration
 from tilehdr.engine.executors import Threads
 from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
@@ -17,14 +17,14 @@ from tilehdr.engine.pipeline import stages
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.read import is_copied
 from tilehdr.engine.runner import run_stages
-from tilehdr.formats.sources import base_name
 from tilehdr.jobs.bracket import JOB, describe
-from tilehdr.jobs.conduct import working
+from tilehdr.jobs.lifecycle import working
 from tilehdr.jobs.planning import make_plan
 from tilehdr.settings import Settings
-from tilehdr.store.folder import store_location, unrepeatable
-from tilehdr.store.places import settle
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.paths import absolute
+from tilehdr.storage.sources import base_name
+from tilehdr.storage.work_folder import store_location, unrepeatable
+from tilehdr.storage.work_store import WorkStore
 
 # Differences below these are the ordinary roundings of metadata, and not worth a line.
 _STOPS, _SHARE_OF_RANGE, _SHARE_OF_WHITE = 0.05, 0.0002, 0.02
@@ -33,7 +33,7 @@ _STOPS, _SHARE_OF_RANGE, _SHARE_OF_WHITE = 0.05, 0.0002, 0.02
 @dataclass(frozen=True)
 class Findings:
     plan: Plan
-    survey: Survey
+    survey: BracketCalibration
     parts: dict[str, int]
     shifts: list[float | None]  # how far each frame moved at most, in image pixels; None if it cannot be aligned
     disagreements: list[str]
@@ -47,14 +47,14 @@ def examine(sources: Sequence[str], outputs: Sequence[str], settings: Settings, 
     plan, _ = make_plan(frames, outputs, settings, executor.capacity, files=True, shared=False)
     store = WorkStore()
     if not plan.schedule.in_memory and any(map(is_copied, frames)):
-        folder = settle(settings.work_dir or tempfile.gettempdir())
+        folder = absolute(settings.work_dir or tempfile.gettempdir())
         store = WorkStore(store_location(folder, unrepeatable()))
     with working(store, resumable=False):
         store.start(JOB, plan)
         everything = stages(store)
         read, calibrate, *_ = everything
         run_stages([read, calibrate], store, executor, observer)
-        survey = Survey.of(store)
+        survey = BracketCalibration.of(store)
     shifts = [
         float(reach(np.array(motion.homography), plan.plane_shape)) * plan.layout.period if motion.found else None
         for motion in survey.motions
@@ -62,7 +62,7 @@ def examine(sources: Sequence[str], outputs: Sequence[str], settings: Settings, 
     return Findings(plan, survey, {stage.name: stage.parts for stage in everything}, shifts, _grouped(survey))
 
 
-def _grouped(survey: Survey) -> list[str]:
+def _grouped(survey: BracketCalibration) -> list[str]:
     """One line for each disagreement, with the frames that share it."""
     sharing: dict[str, list[str]] = {}
     for name, text in _disagreements(survey):
@@ -73,22 +73,22 @@ def _grouped(survey: Survey) -> list[str]:
     ]
 
 
-def _disagreements(survey: Survey) -> Iterator[tuple[str, str]]:
-    responses, evidence = survey.calibration.responses, survey.calibration.evidence
+def _disagreements(survey: BracketCalibration) -> Iterator[tuple[str, str]]:
+    models, evidence = survey.calibration.models, survey.calibration.evidence
     stated_reference = evidence[survey.reference].stated_exposure
-    for response, stated in zip(responses, evidence, strict=True):
+    for model, stated in zip(models, evidence, strict=True):
         name = base_name(stated.source)
         if stated.stated_exposure and stated_reference:
             claimed = log2(stated.stated_exposure / stated_reference)
-            measured = log2(response.exposure / responses[survey.reference].exposure)
+            measured = log2(model.exposure / models[survey.reference].exposure)
             if abs(measured - claimed) > _STOPS:
                 yield name, f"the exposure is stated as {claimed:+.2f} EV, and measures {measured:+.2f} EV."
         levels = (
-            ("black", stated.stated_black, response.black, _SHARE_OF_RANGE),
-            ("white", stated.stated_white, response.clip, _SHARE_OF_WHITE),
+            ("black", stated.stated_black, model.black, _SHARE_OF_RANGE),
+            ("white", stated.stated_white, model.clip, _SHARE_OF_WHITE),
         )
         for level, claimed_levels, found, share in levels:
-            if claimed_levels and np.abs(np.subtract(claimed_levels, found)).max() > share * response.span:
+            if claimed_levels and np.abs(np.subtract(claimed_levels, found)).max() > share * model.span:
                 yield name, f"{level} is stated as {levels_text(claimed_levels)}, and measures {levels_text(found)}."
 
 

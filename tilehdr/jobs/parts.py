@@ -8,9 +8,9 @@ from tilehdr.engine.observer import Observer
 from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Stage, attempt
 from tilehdr.errors import InputError, TilehdrError
-from tilehdr.jobs.conduct import point_out_other_release, working
-from tilehdr.store.work import Label, WorkStore
-from tilehdr.words import runs_text
+from tilehdr.formatting import runs_text
+from tilehdr.jobs.lifecycle import point_out_other_release, working
+from tilehdr.storage.work_store import Label, WorkStore
 
 # For each kind of job, the module with its `stages(store)`. A store picks from here, and never names code itself.
 _JOBS = {"bracket": "tilehdr.jobs.bracket", "batch": "tilehdr.jobs.batch", "video": "tilehdr.jobs.video"}

@@ -5,24 +5,24 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from tilehdr.engine.budget import Demand, schedule
+from tilehdr.engine.budget import MemoryModel, schedule
 from tilehdr.engine.executors import Capacity
 from tilehdr.engine.fuse import fusion_of
 from tilehdr.engine.observer import Observer
+from tilehdr.engine.output_manifest import refuse_existing
 from tilehdr.engine.plan import Plan, area_to_merge
-from tilehdr.engine.receipts import refuse_existing
 from tilehdr.errors import InputError, ResourceError
-from tilehdr.formats.sources import exists, is_url, parent
+from tilehdr.formatting import counted, size_text, time_text
 from tilehdr.fuse.fusion import halo
-from tilehdr.jobs.conduct import refuse_clashes
+from tilehdr.jobs.lifecycle import refuse_clashes
 from tilehdr.sensor.frame import Frame
 from tilehdr.settings import Settings, crop_box, look_of, shaping_light
-from tilehdr.store.faults import patiently
-from tilehdr.store.folder import fingerprint, free_space, store_location, unrepeatable, used_space
-from tilehdr.store.places import refuse_credentials, settle, stamp
-from tilehdr.store.work import WorkStore
-from tilehdr.words import counted, size_text, time_text
-from tilehdr.writers.destination import check_destination
+from tilehdr.storage.destination import check_destination
+from tilehdr.storage.faults import retry
+from tilehdr.storage.paths import absolute, refuse_credentials, stamp
+from tilehdr.storage.sources import exists, is_url, parent
+from tilehdr.storage.work_folder import fingerprint, free_space, store_location, unrepeatable, used_space
+from tilehdr.storage.work_store import WorkStore
 from tilehdr.writers.outputs import check_output, unused_options
 
 
@@ -40,15 +40,15 @@ def make_plan(
         raise InputError(
             f"There is no reference frame {settings.reference}: give a number from 0 to {len(frames) - 1}, or auto."
         )
-    outputs = tuple(map(settle, outputs))
-    settings = replace(settings, report=settings.report and settle(settings.report))
-    frames = tuple(replace(frame, source=settle(frame.source)) if files else frame for frame in frames)
-    stamps = tuple(patiently(stamp, frame.source) if files else None for frame in frames)
+    outputs = tuple(map(absolute, outputs))
+    settings = replace(settings, report=settings.report and absolute(settings.report))
+    frames = tuple(replace(frame, source=absolute(frame.source)) if files else frame for frame in frames)
+    stamps = tuple(retry(stamp, frame.source) if files else None for frame in frames)
     name = name_of(frames, stamps, settings) if files else unrepeatable()
     location = store_location(work_folder(settings, outputs, shared), name)
 
     area = area_to_merge(frames[0], crop_box(settings))
-    demand = Demand(frames, settings, outputs, area, halo(fusion_of(settings)))
+    demand = MemoryModel(frames, settings, outputs, area, halo(fusion_of(settings)))
     for output in outputs:
         check_output(output, demand.shape, frames[0].layout, look_of(settings))
     if settings.report:
@@ -100,7 +100,7 @@ def work_folder(settings: Settings, outputs: Sequence[str], shared: bool) -> str
     """Beside the output, since the system's temporary folder is often small, or in memory, or wiped at a restart."""
     if settings.work_dir:
         refuse_credentials(str(settings.work_dir))
-        return settle(settings.work_dir)
+        return absolute(settings.work_dir)
     if not outputs:
         return tempfile.gettempdir()
     return parent(outputs[0]) if shared or not is_url(outputs[0]) else str(Path.cwd())

@@ -8,15 +8,15 @@ from tilehdr.develop.blocks import Progress
 from tilehdr.engine.budget import memory_error
 from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
-from tilehdr.engine.receipts import exists_error
+from tilehdr.engine.output_manifest import exists_error
 from tilehdr.engine.threads import one_thread
 from tilehdr.errors import InputError
-from tilehdr.formats.sources import exists, is_zarr, open_source
-from tilehdr.jobs.conduct import refuse_clashes
+from tilehdr.jobs.lifecycle import refuse_clashes
 from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import Settings, look_of
-from tilehdr.store.places import settle
+from tilehdr.storage.paths import absolute
+from tilehdr.storage.sources import exists, is_zarr, open_source
 from tilehdr.writers.memory import output_memory
 from tilehdr.writers.outputs import check_output, unused_options, write_output
 
@@ -25,7 +25,7 @@ _PROCESS_BYTES = 200 * 2**20  # Python and the libraries, before any pixels
 
 def render(source: str, outputs: Sequence[str], settings: Settings, observer: Observer) -> list[str]:
     """Write each output from a .zarr result or a merged DNG, and return where they are."""
-    source, targets = settle(source), [settle(output) for output in outputs]
+    source, targets = absolute(source), [absolute(output) for output in outputs]
     radiance = _open(source)
     _check_targets(targets, source, radiance, settings)
     workers = _workers_that_fit(radiance, targets, settings)

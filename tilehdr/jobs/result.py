@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
-from tilehdr.engine.calibrate import Survey
+from tilehdr.engine.calibrate import BracketCalibration
 from tilehdr.engine.export import radiance_of
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.plan import Plan
 from tilehdr.errors import TilehdrError
 from tilehdr.sensor.radiance import Radiance
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 from tilehdr.writers.outputs import ZARR, format_of
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Result:
 
 def result_of(store: WorkStore, seconds: dict[str, float], observer: Observer) -> Result:
     """Gather the result, before the store is cleared."""
-    plan, survey = Plan.of(store), Survey.of(store)
+    plan, survey = Plan.of(store), BracketCalibration.of(store)
     for message in survey.warnings:  # An earlier run may have done the measuring.
         observer.warn(message)
     light = None
@@ -59,7 +59,7 @@ def result_of(store: WorkStore, seconds: dict[str, float], observer: Observer) -
         shape=plan.shape,
         frames=tuple(frame.source for frame in plan.frames),
         reference=survey.reference,
-        exposures=tuple(response.exposure for response in survey.calibration.responses),
+        exposures=tuple(model.exposure for model in survey.calibration.models),
         seconds=seconds,
         warnings=tuple(observer.warnings),
         _light=light,

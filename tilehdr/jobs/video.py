@@ -5,19 +5,20 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from tilehdr.clip.draft import Draft
+from tilehdr.clip import export as video_export
+from tilehdr.clip import runs as video_runs
 from tilehdr.clip.plan import ClipPlan
+from tilehdr.clip.planning import describe_plan, plan_clip
 from tilehdr.clip.settings import VideoSettings
+from tilehdr.clip.staged_zarr import StagedZarr
 from tilehdr.engine.executors import Capacity
 from tilehdr.engine.observer import Observer
-from tilehdr.engine.receipts import refuse_existing
+from tilehdr.engine.output_manifest import refuse_existing
 from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Part, Stage
-from tilehdr.jobs import video_export, video_runs
-from tilehdr.jobs.conduct import begin, make_folders, open_executor, task_capacity, working
-from tilehdr.jobs.video_planning import describe_plan, plan_clip
+from tilehdr.jobs.lifecycle import begin, make_folders, open_executor, task_capacity, working
 from tilehdr.readers.isolation import stop_helpers
-from tilehdr.store.work import WorkStore
+from tilehdr.storage.work_store import WorkStore
 
 JOB = "video"
 _EXPORT_SHARE = 0.005  # of the frames' time
@@ -33,7 +34,7 @@ def video(
         with working(store, keep=settings.keep_work, resumable=bool(plan.entries)):
             _begin(plan, store, executor.capacity, observer)
             if not plan.entries:  # Work on an array is never continued, so nothing would come back for its drafts.
-                for draft in Draft.all_of(store):
+                for draft in StagedZarr.all_of(store):
                     after.callback(draft.discard)
             executor.check(store, [*(entry.source for entry in plan.entries[:1]), *make_folders(plan.outputs)])
             write_run = video_runs.run_part if executor.is_remote else video_runs.RunWriter(store, reel)
@@ -67,6 +68,6 @@ def _begin(plan: ClipPlan, store: WorkStore, capacity: Capacity, observer: Obser
     observer.note(describe_plan(plan, capacity))
     begin(store, JOB, plan, plan.outputs, plan.settings.keep_work, observer)
     store.discard(video_runs.FINISHED)
-    for draft in Draft.all_of(store):
+    for draft in StagedZarr.all_of(store):
         for other in draft.others():
             observer.warn(f"{other} holds frames of another job. It is not used; delete it if you do not need it.")

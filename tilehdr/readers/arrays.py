@@ -10,12 +10,12 @@ from tilehdr.box import Box
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
 from tilehdr.formats.quantities import Values, parse_gamma
-from tilehdr.formats.sources import reading
 from tilehdr.formats.windows import Windows
 from tilehdr.readers import layers, reconcile
-from tilehdr.readers.stored import Stored, linear_windows
+from tilehdr.readers.image_file import ImageFile, linear_windows
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.sensor.layout import Layout
+from tilehdr.storage.sources import reading
 
 _COLOUR_AXES = ("c", "channel", "channels", "band", "colour", "color", "rgb")
 _SAMPLES = (1, 3, 4)  # grey, RGB and RGBA
@@ -55,7 +55,7 @@ def describe_array(
     images = _split(array)
     entries = reconcile.with_exposures([stated] * len(images), exposures)
     frames = layers.describe(images, entries, "linear" if gamma is None else parse_gamma(gamma), warn)
-    return reconcile.settle(frames, entries, warn)
+    return reconcile.reconcile_frames(frames, entries, warn)
 
 
 def array_windows(array: Any, frames: Sequence[Frame]) -> list[Windows]:
@@ -63,16 +63,16 @@ def array_windows(array: Any, frames: Sequence[Frame]) -> list[Windows]:
     return [linear_windows(frame, image) for frame, image in zip(frames, _split(array), strict=True)]
 
 
-def _split(array: Any) -> list[Stored]:
+def _split(array: Any) -> list[ImageFile]:
     if not isinstance(array, list | tuple):
-        return stored_frames(array, "array", getattr(array, "dims", None))
+        return array_files(array, "array", getattr(array, "dims", None))
     if not array:
         raise InputError("The list of frames is empty. Give at least one.")
-    named = [stored_frames(item, f"array {index}", getattr(item, "dims", None)) for index, item in enumerate(array)]
+    named = [array_files(item, f"array {index}", getattr(item, "dims", None)) for index, item in enumerate(array)]
     return [image for images in named for image in images]
 
 
-def stored_frames(array: Any, source: str, names: Sequence[Any] | None) -> list[Stored]:
+def array_files(array: Any, source: str, names: Sequence[Any] | None) -> list[ImageFile]:
     """The images in one array. `names` are those of its dimensions, where it has any."""
     if hasattr(array, "dims") and hasattr(array, "data"):
         array = array.data if array.chunks else array.variable
@@ -90,7 +90,7 @@ def stored_frames(array: Any, source: str, names: Sequence[Any] | None) -> list[
     layout = Layout("RGB" if samples in ((3,), (4,)) else "Y")
     dtype = np.dtype(array.dtype)
     return [
-        Stored(
+        ImageFile(
             Frame(source, shape, layout, "array", windowed=True, page=page, dtype=dtype.name),
             Windows(shape + samples, dtype, partial(_read, source, array, axes, page)),
             alpha=3 if samples == (4,) else None,

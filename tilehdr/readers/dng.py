@@ -15,13 +15,13 @@ from tilehdr.box import Box
 from tilehdr.errors import InputError
 from tilehdr.formats import dng_tags, exif, limits, opcodes
 from tilehdr.formats.ifd import Directory
-from tilehdr.formats.sources import damaged, reading
 from tilehdr.formats.windows import Windows, per_pixel, shifted, tiled
 from tilehdr.readers.dng_levels import Levels
 from tilehdr.readers.tiff_windows import access, check_page, full_images, open_tiff, page_windows
 from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.layout import UNKNOWN, Layout
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.storage.sources import damaged, reading
 
 _LETTERS = dict(enumerate(dng_tags.COLOUR_CODES))
 _LONGEST_PERIOD = 8  # of a mosaic

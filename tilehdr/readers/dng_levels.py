@@ -7,9 +7,9 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.formats import dng_tags, opcodes
 from tilehdr.formats.ifd import Directory
-from tilehdr.formats.sources import damaged
 from tilehdr.formats.windows import per_pixel, shifted, tiled
 from tilehdr.sensor.layout import Layout
+from tilehdr.storage.sources import damaged
 
 _CURVED_WHITE = 65535.0  # the scale that values get once a lossy file's curves are undone
 

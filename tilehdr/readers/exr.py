@@ -14,19 +14,19 @@ import OpenImageIO
 from tilehdr.box import Box
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
-from tilehdr.formats.sources import damaged, is_url, open_source, reading, size_of
 from tilehdr.formats.windows import Windows
+from tilehdr.readers.image_file import ImageFile
 from tilehdr.readers.layer_colour import camera_of_chromaticities
-from tilehdr.readers.stored import Stored
 from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.layout import Layout
+from tilehdr.storage.sources import damaged, is_url, open_source, reading, size_of
 
 _BAND_BYTES = 2**24  # of scan lines read at once
 _PIXELS_PER_BYTE = 20_000  # beyond what any EXR compression reaches on an empty layer
 
 
 @contextmanager
-def open_stored(source: str) -> Iterator[list[Stored]]:
+def open_image_files(source: str) -> Iterator[list[ImageFile]]:
     with ExitStack() as stack:
         path = Path(source)
         with open_source(source) as file, reading(source):
@@ -50,7 +50,7 @@ def _needs_copy(source: str) -> bool:
     return is_url(source) or not source.isprintable()
 
 
-def _stored(source: str, image: Any, size: int) -> Stored:
+def _stored(source: str, image: Any, size: int) -> ImageFile:
     spec = image.spec()
     shape, names = (spec.height, spec.width), list(spec.channelnames)
     limits.check_size(source, shape)
@@ -86,7 +86,7 @@ def _stored(source: str, image: Any, size: int) -> Stored:
             window[part.relative_to(box).slices] = values[part.relative_to(piece).slices][..., channels]
         return window
 
-    return Stored(
+    return ImageFile(
         frame,
         Windows((*shape, len(channels)), np.dtype(np.float32), read),
         alpha=len(colours) if "A" in names else None,

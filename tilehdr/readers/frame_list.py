@@ -10,9 +10,10 @@ from itertools import product
 from pathlib import PureWindowsPath
 
 from tilehdr.errors import InputError
-from tilehdr.formats import quantities, sources
+from tilehdr.formats import quantities
 from tilehdr.formats.text import guess_encoding, plain_key, read_text
 from tilehdr.sensor.frame import Warn
+from tilehdr.storage import sources
 
 _COLUMNS = {
     "file": ("file", "files", "filename", "path", "filepath", "sourcefile", "image"),

@@ -13,13 +13,13 @@ import numpy as np
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
 from tilehdr.formats.quantities import Values, parse_gamma
-from tilehdr.formats.sources import is_url, match_wildcards
 from tilehdr.readers import dng, layers, reconcile
 from tilehdr.readers.frame_list import Entry, is_frame_list, read_frame_list
+from tilehdr.readers.image_file import ImageFile, linear_windows
 from tilehdr.readers.isolation import isolated, stop_helpers_soon
-from tilehdr.readers.recognise import open_images, open_stored
-from tilehdr.readers.stored import Stored, linear_windows
+from tilehdr.readers.recognise import open_image_files, open_images
 from tilehdr.sensor.frame import Frame, Warn
+from tilehdr.storage.sources import is_url, match_wildcards
 
 Input = str | PathLike[str] | Entry
 
@@ -80,14 +80,14 @@ def describe(
 def headers(source: str) -> list[Frame]:
     """The frames of one file as it states them. Reads no pixels."""
     with open_images(source) as images:
-        return [image.frame if isinstance(image, Stored) else image for image in images]
+        return [image.frame if isinstance(image, ImageFile) else image for image in images]
 
 
 def _describe(files: list[Entry], exposures: Values | None, gamma: str | None) -> tuple[list[Frame], list[str]]:
     """The frames and the warnings, which a helper process cannot pass on in any other way."""
     warnings: list[str] = []
     with ExitStack() as opened:
-        found: list[Frame | Stored] = []
+        found: list[Frame | ImageFile] = []
         entries: list[Entry] = []
         for entry in files:
             images = opened.enter_context(open_images(entry.source))
@@ -98,25 +98,25 @@ def _describe(files: list[Entry], exposures: Values | None, gamma: str | None) -
             limits.check_frame_count(len(found), entry.source)
         entries = reconcile.with_exposures(entries, exposures)
         frames = _as_frames(found, entries, gamma, warnings.append)
-    return reconcile.settle(frames, entries, warnings.append), warnings
+    return reconcile.reconcile_frames(frames, entries, warnings.append), warnings
 
 
-def _completed(entry: Entry, image: Frame | Stored) -> Entry:
+def _completed(entry: Entry, image: Frame | ImageFile) -> Entry:
     """What the user says of an image and, where that is nothing, what its zarr does."""
-    if not isinstance(image, Stored) or image.stated is None:
+    if not isinstance(image, ImageFile) or image.stated is None:
         return entry
     own = replace(entry, pattern=image.stated.pattern, black=image.stated.black, white=image.stated.white)
     return replace(reconcile.overruled(own, entry), exposure=entry.exposure or image.stated.exposure)
 
 
-def _as_frames(found: list[Frame | Stored], entries: list[Entry], gamma: str | None, warn: Warn) -> list[Frame]:
+def _as_frames(found: list[Frame | ImageFile], entries: list[Entry], gamma: str | None, warn: Warn) -> list[Frame]:
     """Make frames of the plain images. That takes all of them together, and leaves a camera's frames as they are."""
-    plain = [image for image in found if isinstance(image, Stored)]
-    their_entries = [entry for image, entry in zip(found, entries, strict=True) if isinstance(image, Stored)]
+    plain = [image for image in found if isinstance(image, ImageFile)]
+    their_entries = [entry for image, entry in zip(found, entries, strict=True) if isinstance(image, ImageFile)]
     if gamma and not plain:
         warn("--gamma is not used, since camera files are linear.")
     made = iter(layers.describe(plain, their_entries, gamma, warn))
-    return [next(made) if isinstance(image, Stored) else image for image in found]
+    return [next(made) if isinstance(image, ImageFile) else image for image in found]
 
 
 @contextmanager
@@ -128,7 +128,7 @@ def open_windows(frame: Frame) -> Iterator[Any]:
         with dng.open_image(frame) as image:
             yield image
     else:
-        with open_stored(frame.reader, frame.source) as images:
+        with open_image_files(frame.reader, frame.source) as images:
             yield linear_windows(frame, images[frame.page])
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tilehdr.readers import layer_colour
-from tilehdr.readers.stored import Stored, linear_windows
+from tilehdr.readers.image_file import ImageFile, linear_windows
 from tilehdr.sensor.frame import Frame, Warn, stated_exposures
 
 _BANDS, _BAND_ROWS, _BAND_WIDTH, _CELL = 8, 32, 2048, 4
@@ -47,7 +47,7 @@ def looks_like_mosaic(image: Any) -> bool:
     )
 
 
-def find_encodings(frames: list[Frame], images: list[Stored], has_black: bool, warn: Warn) -> list[str]:
+def find_encodings(frames: list[Frame], images: list[ImageFile], has_black: bool, warn: Warn) -> list[str]:
     """Each layer's profile or, without one, the common curve that makes the layers proportional.
 
     Layers for which the user gives a black level are taken to be a sensor's values.

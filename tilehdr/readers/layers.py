@@ -12,14 +12,14 @@ from tilehdr.formats import limits
 from tilehdr.formats.windows import shifted
 from tilehdr.readers import layer_colour, layer_evidence, reconcile
 from tilehdr.readers.frame_list import Entry
-from tilehdr.readers.stored import Stored, linear_windows
+from tilehdr.readers.image_file import ImageFile, linear_windows
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.sensor.layout import Layout
 
 _KEPT_TYPES = ("uint8", "uint16", "float32")
 
 
-def describe(images: list[Stored], entries: list[Entry], gamma: str | None, warn: Warn) -> list[Frame]:
+def describe(images: list[ImageFile], entries: list[Entry], gamma: str | None, warn: Warn) -> list[Frame]:
     """A frame for each image, with the entry's pattern. `gamma` is a parsed one. The files must still be open."""
     if not images:
         return []
@@ -42,7 +42,7 @@ def describe(images: list[Stored], entries: list[Entry], gamma: str | None, warn
     return list(map(_encoded, frames, images, encodings))
 
 
-def _common_canvas(images: list[Stored]) -> tuple[int, int] | None:
+def _common_canvas(images: list[ImageFile]) -> tuple[int, int] | None:
     """For layers that have a place but do not say how large the panorama is: a size that holds them all."""
     if not any(image.position and any(image.position) for image in images):
         return None
@@ -51,7 +51,7 @@ def _common_canvas(images: list[Stored]) -> tuple[int, int] | None:
     return next((image.canvas for image in images if image.canvas), (height, width))
 
 
-def _placed(image: Stored, entry: Entry, canvas: tuple[int, int] | None) -> Frame:
+def _placed(image: ImageFile, entry: Entry, canvas: tuple[int, int] | None) -> Frame:
     """The frame that shows the stored values, as they are, on the whole canvas."""
     frame, layout = image.frame, image.frame.layout
     if entry.pattern and entry.pattern != "RGB" and layout.planes != 3:
@@ -79,7 +79,7 @@ def _placed(image: Stored, entry: Entry, canvas: tuple[int, int] | None) -> Fram
     )
 
 
-def _check_depths(images: list[Stored]) -> None:
+def _check_depths(images: list[ImageFile]) -> None:
     """One white level is guessed for all mosaics, and an 8-bit one among deeper ones would never seem to clip."""
     shallow = [image.frame.source for image in images if image.frame.dtype == "uint8"]
     if 0 < len(shallow) < len(images):
@@ -89,7 +89,7 @@ def _check_depths(images: list[Stored]) -> None:
         )
 
 
-def _check_grey(frames: list[Frame], images: list[Stored]) -> None:
+def _check_grey(frames: list[Frame], images: list[ImageFile]) -> None:
     """Refuse a mosaic whose pattern was forgotten, which would give a grey picture full of squares."""
     for index in sorted({0, len(frames) // 2, len(frames) - 1}):
         frame = frames[index]
@@ -100,7 +100,7 @@ def _check_grey(frames: list[Frame], images: list[Stored]) -> None:
             )
 
 
-def _encoded(frame: Frame, image: Stored, encoding: str) -> Frame:
+def _encoded(frame: Frame, image: ImageFile, encoding: str) -> Frame:
     """Add the curve, the colours and, for a developed image, the white level."""
     camera, planes = frame.camera, frame.layout.planes
     if planes == 3 and camera.xyz_to_camera is None:

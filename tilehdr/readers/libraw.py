@@ -16,11 +16,11 @@ from tilehdr.errors import InputError
 from tilehdr.formats import exif, limits
 from tilehdr.formats.dng_tags import XYZ_TO_SRGB
 from tilehdr.formats.ifd import Directory
-from tilehdr.formats.sources import damaged, open_source, reading, size_of
 from tilehdr.formats.windows import shifted
 from tilehdr.readers.libraw_header import Header, open_raw, read_header
 from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.layout import Layout
+from tilehdr.storage.sources import damaged, open_source, reading, size_of
 
 _ORIENTATION_OF_FLIP = (1, 2, 4, 3, 5, 8, 6, 7)
 _EXIF_WITHIN = 2**19  # bytes from the start of a file that is not itself a TIFF

@@ -17,7 +17,7 @@ import numpy as np
 import rawpy
 
 from tilehdr.formats.limits import MAX_FRAMES
-from tilehdr.formats.sources import is_url, open_source
+from tilehdr.storage.sources import is_url, open_source
 
 # The releases of LibRaw whose structures start as below. Compare libraw_types.h before adding one.
 _KNOWN_RELEASES = ((0, 21), (0, 22))

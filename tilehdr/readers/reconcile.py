@@ -6,10 +6,10 @@ from statistics import mode
 from tilehdr.errors import InputError
 from tilehdr.formats import quantities
 from tilehdr.formats.quantities import Exposure, Values
+from tilehdr.formatting import counted
 from tilehdr.readers.frame_list import Entry
 from tilehdr.sensor.frame import Frame, Warn, stated_exposures
 from tilehdr.sensor.layout import UNKNOWN, Layout
-from tilehdr.words import counted
 
 
 def stated_for_all(pattern: str | None, black: Values | None, white: Values | None) -> Entry:
@@ -44,7 +44,7 @@ def with_exposures(entries: list[Entry], exposures: Values | None) -> list[Entry
     return [replace(entry, exposure=exposure) for entry, exposure in zip(entries, parsed, strict=True)]
 
 
-def settle(frames: list[Frame], entries: list[Entry], warn: Warn) -> list[Frame]:
+def reconcile_frames(frames: list[Frame], entries: list[Entry], warn: Warn) -> list[Frame]:
     """The frames of one bracket, with the user's word put above the files'."""
     _refuse_stray_results(frames)
     frames = [_with_levels(_with_pattern(frame, entry), entry) for frame, entry in zip(frames, entries, strict=True)]

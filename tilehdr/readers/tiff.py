@@ -10,11 +10,11 @@ from tifffile import COMPRESSION, EXTRASAMPLE, FILETYPE, PHOTOMETRIC
 from tilehdr.errors import InputError
 from tilehdr.formats import dng_tags, exif, limits
 from tilehdr.formats.ifd import Directory
-from tilehdr.formats.sources import damaged, reading
-from tilehdr.readers.stored import Stored
+from tilehdr.readers.image_file import ImageFile
 from tilehdr.readers.tiff_windows import access, check_page, full_images, open_tiff, page_windows
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
+from tilehdr.storage.sources import damaged, reading
 
 _GREY, _RGB = PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB
 _USUAL_COMPRESSIONS = COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE
@@ -42,7 +42,7 @@ def holds_only_preview(tiff: tifffile.TiffFile) -> bool:
 
 
 @contextmanager
-def open_stored(source: str) -> Iterator[list[Stored]]:
+def open_image_files(source: str) -> Iterator[list[ImageFile]]:
     with open_tiff(source) as tiff:
         with reading(source):
             pages = list(full_images(tiff))
@@ -55,7 +55,7 @@ def open_stored(source: str) -> Iterator[list[Stored]]:
         yield images
 
 
-def _stored(source: str, page: Any, index: int) -> Stored:
+def _stored(source: str, page: Any, index: int) -> ImageFile:
     check_page(source, page)
     tags = Directory(page.parent, page.offset)
     layout = _layout(source, page, tags)
@@ -78,7 +78,7 @@ def _stored(source: str, page: Any, index: int) -> Stored:
             round(tags.number(_X_POSITION) * tags.number(_X_RESOLUTION, 1)),
         )
     canvas = int(tags.number(_FULL_HEIGHT)), int(tags.number(_FULL_WIDTH))
-    return Stored(
+    return ImageFile(
         exif.with_exif(frame, tags),
         page_windows(source, page),
         alpha=colours if page.samplesperpixel > colours else None,

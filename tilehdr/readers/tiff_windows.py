@@ -18,9 +18,9 @@ from tifffile import COMPRESSION, FILETYPE, PREDICTOR
 from tilehdr.box import Box
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
-from tilehdr.formats.sources import damaged, is_url, open_source, reading
 from tilehdr.formats.windows import Windows
 from tilehdr.readers import tiff_strips
+from tilehdr.storage.sources import damaged, is_url, open_source, reading
 
 # Without a handler, Python prints tifffile's remarks on odd tags.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())

@@ -10,22 +10,22 @@ import zarr
 
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
-from tilehdr.formats.sources import reading
 from tilehdr.readers import reconcile
-from tilehdr.readers.arrays import stored_frames
+from tilehdr.readers.arrays import array_files
 from tilehdr.readers.frame_list import Entry
-from tilehdr.readers.stored import Stored
+from tilehdr.readers.image_file import ImageFile
+from tilehdr.storage.sources import reading
 
 
 @contextmanager
-def open_stored(source: str) -> Iterator[list[Stored]]:
+def open_image_files(source: str) -> Iterator[list[ImageFile]]:
     with reading(source):
         root = zarr.open(source, mode="r")
         array = the_array(source, root)
         chunk = math.prod(array.chunks) * array.dtype.itemsize
         if chunk > limits.MAX_PIECE_BYTES:
             raise InputError(f"{source}: chunks of {array.chunks} are too large. Store it with chunks of 1024×1024.")
-        images = stored_frames(array, source, getattr(array.metadata, "dimension_names", None))
+        images = array_files(array, source, getattr(array.metadata, "dimension_names", None))
         entries = _stated(source, array, exposures_in(root), len(images))
     yield [
         replace(image, frame=replace(image.frame, reader="zarr"), stated=entry)

@@ -10,11 +10,11 @@ import zarr
 
 from tilehdr.box import Box
 from tilehdr.errors import InputError
-from tilehdr.formats.sources import damaged, is_url, reading
 from tilehdr.formats.windows import Windows
 from tilehdr.formats.zarr_result import ARRAY, DESCRIBED, FORMAT_VERSION
-from tilehdr.plain import from_plain
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.serialise import from_plain
+from tilehdr.storage.sources import damaged, is_url, reading
 
 
 def open_result(path: str | os.PathLike[str]) -> Radiance:

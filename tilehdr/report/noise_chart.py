@@ -5,19 +5,19 @@ from html import escape
 import numpy as np
 
 from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.noise_curve import NoisePoint
-from tilehdr.sensor.response import Response
 
 _LEFT, _RIGHT, _TOP, _BOTTOM = 56, 560, 12, 300
 _INKS = {"R": "#f26d6d", "G": "#5fc878", "B": "#6d9ff2", "C": "#52c7d3", "M": "#d873d3", "Y": "#d9c85a"}
 _OTHER_INK = "#bbb"
 
 
-def noise_chart(response: Response, layout: Layout, samples: dict[str, list[NoisePoint]]) -> str:
+def noise_chart(model: SensorModel, layout: Layout, samples: dict[str, list[NoisePoint]]) -> str:
     """σ against the level above black, both in sensor values and on logarithmic axes."""
-    levels = np.geomspace(response.span / 2**13, response.span, 40)
+    levels = np.geomspace(model.span / 2**13, model.span, 40)
     curves = {
-        colour: np.sqrt(np.maximum(response.gain[plane] * levels + response.read_variance[plane], 1e-30))
+        colour: np.sqrt(np.maximum(model.gain[plane] * levels + model.read_variance[plane], 1e-30))
         for plane, colour in enumerate(layout.colours)
     }
     across = np.log10(levels[[0, -1]])

@@ -11,14 +11,14 @@ from string import Template
 import numpy as np
 
 from tilehdr.develop.look import Look
-from tilehdr.formats.sources import base_name
+from tilehdr.formatting import counted
 from tilehdr.report.noise_chart import noise_chart
 from tilehdr.report.pictures import Comparison, colour_scale, compare, heat_map
 from tilehdr.sensor.calibration import Calibration
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.radiance import Radiance
-from tilehdr.words import counted
-from tilehdr.writers.destination import staged
+from tilehdr.storage.destination import staged
+from tilehdr.storage.sources import base_name
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def _frame_table(report: Report) -> str:
 
 
 def _frame_row(report: Report, index: int) -> dict[str, object]:
-    frame, responses, evidence = report.frames[index], report.calibration.responses, report.calibration.evidence
+    frame, models, evidence = report.frames[index], report.calibration.models, report.calibration.evidence
     shift = "not aligned" if report.shifts[index] is None else f"{report.shifts[index]:.1f} px"
     return {
         "": index,
@@ -106,9 +106,9 @@ def _frame_row(report: Report, index: int) -> dict[str, object]:
         "ISO": f"{frame.iso:g}" if frame.iso else "–",
         "Aperture": f"f/{frame.f_number:.3g}" if frame.f_number else "–",
         "Stated EV": _stops(evidence[index].stated_exposure, evidence[report.reference].stated_exposure),
-        "EV used": _stops(responses[index].exposure, responses[report.reference].exposure),
+        "EV used": _stops(models[index].exposure, models[report.reference].exposure),
         "Taken as": evidence[index].exposure_source,
-        "Clips at": f"{min(responses[index].clip):.5g}",
+        "Clips at": f"{min(models[index].clip):.5g}",
         "Share": f"{np.nanmean(report.shares[index]):.0%}",
         "Camera moved": "reference" if index == report.reference else shift,
     }
@@ -128,15 +128,15 @@ def _noise_charts(report: Report) -> str:
     """A chart for each group of frames that share a noise curve."""
     calibration = report.calibration
     groups: dict[tuple, list[int]] = {}
-    for index, response in enumerate(calibration.responses):
-        groups.setdefault((response.gain, response.read_variance), []).append(index)
+    for index, model in enumerate(calibration.models):
+        groups.setdefault((model.gain, model.read_variance), []).append(index)
     sources = {"frames": "measured", "profile": "from the DNG's profile", "assumed": "assumed"}
     charts = []
     for members in groups.values():
-        response, evidence = calibration.responses[members[0]], calibration.evidence[members[0]]
+        model, evidence = calibration.models[members[0]], calibration.evidence[members[0]]
         frames = "All frames" if len(groups) == 1 else f"Frames {', '.join(map(str, members))}"
         caption = f"{frames}: {sources.get(evidence.noise_source, evidence.noise_source)}"
-        chart = noise_chart(response, calibration.layout, evidence.noise_points)
+        chart = noise_chart(model, calibration.layout, evidence.noise_points)
         charts.append(f"<figure>{chart}<figcaption>{escape(caption)}</figcaption></figure>")
     return "".join(charts)
 

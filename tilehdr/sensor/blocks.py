@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from tilehdr.sensor.layout import Layout
-from tilehdr.sensor.response import Response
+from tilehdr.sensor.model import SensorModel
 
 SIDE = 8
 _INDEX = np.arange(SIDE)
@@ -27,13 +27,13 @@ class Blocks:
     level: np.ndarray  # the mean above black; NaN where any pixel is missing, saturated or at the floor
 
 
-def cut_blocks(windows: Sequence[np.ndarray], response: Response, sites: Sequence[int] | None = None) -> Blocks:
+def cut_blocks(windows: Sequence[np.ndarray], model: SensorModel, sites: Sequence[int] | None = None) -> Blocks:
     """Transform the whole blocks of (plane, y, x) windows. `sites` names their planes, if they are not all."""
-    black, clip = np.array([response.black, response.clip], np.float32)[:, sites or slice(None), None]
+    black, clip = np.array([model.black, model.clip], np.float32)[:, sites or slice(None), None]
     pixels = np.concatenate([_whole_blocks(window) for window in windows], axis=1, dtype=np.float32)
     cut = pixels >= clip[..., None]
-    if response.floor is not None:
-        cut |= pixels <= response.floor
+    if model.floor is not None:
+        cut |= pixels <= model.floor
     # Without its first pixel's value, a constant block transforms to exact zeros.
     first = pixels[..., :1].copy()
     with np.errstate(invalid="ignore", over="ignore"):
@@ -61,7 +61,7 @@ def cancel_scene(short: Blocks, long: Blocks) -> Blocks | None:
         return Blocks(cosine * short.spectrum - sine * long.spectrum, cosine**2 * short.level + sine**2 * long.level)
 
 
-def cancel_greens(windows: Sequence[np.ndarray], response: Response, layout: Layout) -> Blocks:
+def cancel_greens(windows: Sequence[np.ndarray], model: SensorModel, layout: Layout) -> Blocks:
     """Subtract the green planes of a Bayer mosaic, one moved onto the other.
 
     A lens passes little detail that is fine enough to show in the low frequencies of this difference.
@@ -73,7 +73,7 @@ def cancel_greens(windows: Sequence[np.ndarray], response: Response, layout: Lay
         greens = window[[first, second]].astype(np.float32)
         greens[0] = cv2.sepFilter2D(greens[0], -1, _HALF_STEP, _HALF_STEP, anchor=anchor)
         views.append(greens[:, 4:-4, 4:-4])  # without the filter's margin
-    blocks = cut_blocks(views, response, (first, second))
+    blocks = cut_blocks(views, model, (first, second))
     with np.errstate(invalid="ignore"):
         return Blocks((blocks.spectrum[:1] - blocks.spectrum[1:]) * 0.5**0.5, blocks.level.mean(axis=0)[None])
 
@@ -86,10 +86,10 @@ def green_squares(layout: Layout) -> list[list[int]]:
     return [square for square in squares if all(layout.colours[site] == "G" for site in square)]
 
 
-def cancel_squares(windows: Sequence[np.ndarray], response: Response, layout: Layout) -> Blocks:
+def cancel_squares(windows: Sequence[np.ndarray], model: SensorModel, layout: Layout) -> Blocks:
     """Subtract one diagonal of each green square from the other. Only the very finest detail survives that."""
     sites = np.transpose(green_squares(layout))
-    blocks = cut_blocks([window[sites.ravel()] for window in windows], response, sites.ravel().tolist())
+    blocks = cut_blocks([window[sites.ravel()] for window in windows], model, sites.ravel().tolist())
     first, second, third, fourth = np.split(blocks.spectrum, 4)
     with np.errstate(invalid="ignore"):
         return Blocks((first - second - third + fourth) / 2, np.mean(np.split(blocks.level, 4), axis=0))

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tilehdr.sensor.layout import Layout
-from tilehdr.sensor.response import Response
+from tilehdr.sensor.model import SensorModel
 
 
 @dataclass(frozen=True)
 class Bracket:
     layout: Layout
     shape: tuple[int, int]  # in image pixels
-    responses: Sequence[Response]
+    models: Sequence[SensorModel]
     reference: int
     wrap: bool = False  # the left and right edges meet
 
@@ -21,7 +21,7 @@ class Bracket:
 
     def outwards(self) -> list[int]:
         """The other frames: those no longer than the reference, longest first; then longer ones, shortest first."""
-        own = self.responses[self.reference].exposure
-        exposures = {index: response.exposure for index, response in enumerate(self.responses)}
+        own = self.models[self.reference].exposure
+        exposures = {index: model.exposure for index, model in enumerate(self.models)}
         del exposures[self.reference]
         return sorted(exposures, key=lambda index: (exposures[index] > own, abs(exposures[index] - own)))

@@ -8,15 +8,15 @@ import numpy as np
 
 from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.clipping import below_plateaus, clip_levels, find_plateaus
-from tilehdr.sensor.doubts import doubts
 from tilehdr.sensor.exposure import ALIKE, first_exposures
 from tilehdr.sensor.floor import find_floor
 from tilehdr.sensor.frame import Frame, Warn, stated_exposures
 from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.metadata_checks import check_metadata
+from tilehdr.sensor.model import LEAST_WHOLE_SPAN, SensorModel
 from tilehdr.sensor.noise import Points, fit_curves, measure_noise, with_curves
 from tilehdr.sensor.noise_curve import NoiseCurve
 from tilehdr.sensor.overview import overview_factor
-from tilehdr.sensor.response import LEAST_WHOLE_SPAN, Response
 
 MOST_FRAMES = 6  # of one ISO, whose samples give its noise
 PROFILE_TOLERANCE = 1.1  # on σ, at every level that the frames show
@@ -32,19 +32,19 @@ def calibrate(frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.
     layout = frames[0].layout
     pixels = overview_factor(layout.plane_shape(frames[0].shape)) ** 2
     frames = _with_whites(frames, samples, overviews, warn)
-    responses = [_as_stated(frame, windows) for frame, windows in zip(frames, samples, strict=True)]
-    plateaus = [find_plateaus(overview, own, pixels) for overview, own in zip(overviews, responses, strict=True)]
-    wary = list(map(below_plateaus, responses, plateaus))
+    models = [_as_stated(frame, windows) for frame, windows in zip(frames, samples, strict=True)]
+    plateaus = [find_plateaus(overview, own, pixels) for overview, own in zip(overviews, models, strict=True)]
+    wary = list(map(below_plateaus, models, plateaus))
 
     stated = stated_exposures(frames)
     exposures = first_exposures(stated, overviews, wary)
     exposure_source = _exposure_source(stated, exposures, warn)
-    span = responses[int(np.argmin(exposures))].span
-    responses = [_on_one_scale(own, exposure, span) for own, exposure in zip(responses, exposures, strict=True)]
-    for doubt in doubts(frames, overviews):
+    span = models[int(np.argmin(exposures))].span
+    models = [_on_one_scale(own, exposure, span) for own, exposure in zip(models, exposures, strict=True)]
+    for doubt in check_metadata(frames, overviews):
         warn(doubt)
 
-    meter = _NoiseMeter(samples, wary, tuple(responses), layout, span, _rounding_variance(samples, span))
+    meter = _NoiseMeter(samples, wary, tuple(models), layout, span, _rounding_variance(samples, span))
     groups = _by_iso(frames, exposures)
     if layout.is_mosaic and len(groups) == 1 and (exposure_source == "measured" or not frames[0].iso):
         groups = _by_noise(groups[0], exposures, meter)
@@ -55,7 +55,7 @@ def calibrate(frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.
         for index in group:
             frame = frames[index]
             profile = _profile(frame, curves, points, meter.least_variance)
-            responses[index] = replace(with_curves(responses[index], profile or curves), grain=grain)
+            models[index] = replace(with_curves(models[index], profile or curves), grain=grain)
             evidence[index] = Evidence(
                 source=frame.source,
                 stated_exposure=stated[index] if stated else None,
@@ -67,10 +67,10 @@ def calibrate(frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.
             )
 
     for group in groups:  # Only now, because telling saturation from an even surface takes every frame's noise.
-        for index, clip in zip(group, clip_levels(responses, overviews, plateaus, group), strict=True):
-            responses[index] = replace(responses[index], clip=clip)
+        for index, clip in zip(group, clip_levels(models, overviews, plateaus, group), strict=True):
+            models[index] = replace(models[index], clip=clip)
     in_order = [evidence[index] for index in range(len(frames))]
-    return Calibration(responses, in_order, layout, pixels, meter.least_variance)
+    return Calibration(models, in_order, layout, pixels, meter.least_variance)
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,8 @@ class _NoiseMeter:
     """Measures the noise of any group of a bracket's frames. A group lists indices in order of exposure."""
 
     samples: Samples
-    wary: Sequence[Response]  # with every plateau taken for saturation
-    stated: Sequence[Response]
+    wary: Sequence[SensorModel]  # with every plateau taken for saturation
+    stated: Sequence[SensorModel]
     layout: Layout
     span: float
     least_variance: float
@@ -118,9 +118,9 @@ def _rounding_variance(samples: Samples, span: float) -> float:
     return step**2 / 12
 
 
-def _on_one_scale(response: Response, exposure: float, span: float) -> Response:
+def _on_one_scale(model: SensorModel, exposure: float, span: float) -> SensorModel:
     """A sensor's gain does not change with its black or white level. A span that is far off is another bit depth."""
-    return replace(response, exposure=exposure, span=span if 2 / 3 < response.span / span < 3 / 2 else response.span)
+    return replace(model, exposure=exposure, span=span if 2 / 3 < model.span / span < 3 / 2 else model.span)
 
 
 def _with_whites(
@@ -143,11 +143,11 @@ def _guess_white(samples: Samples, overviews: Sequence[np.ndarray], warn: Warn) 
     return white
 
 
-def _as_stated(frame: Frame, windows: Sequence[np.ndarray]) -> Response:
+def _as_stated(frame: Frame, windows: Sequence[np.ndarray]) -> SensorModel:
     span = float(np.mean(frame.white) - np.mean(frame.black))
     noiseless = (0.0,) * frame.layout.planes
     black, white = tuple(map(float, frame.black)), tuple(map(float, frame.white))
-    return Response(1.0, span, black, white, noiseless, noiseless, floor=find_floor(windows, black, span))
+    return SensorModel(1.0, span, black, white, noiseless, noiseless, floor=find_floor(windows, black, span))
 
 
 def _by_iso(frames: Sequence[Frame], exposures: Sequence[float]) -> list[list[int]]:

@@ -1,10 +1,10 @@
 """What calibration found, and the evidence for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.noise_curve import NoisePoint
-from tilehdr.sensor.response import Response
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Evidence:
 class Calibration:
     """Lists hold an item for each frame, in the order given."""
 
-    responses: list[Response]
+    models: list[SensorModel] = field(metadata={"key": "responses"})
     evidence: list[Evidence]
     layout: Layout
     cell_pixels: int  # plane pixels in a cell of the overviews

@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from tilehdr.sensor.response import Response
+from tilehdr.sensor.model import SensorModel
 
 BAND = 0.005  # the width of a pile, as a share of its height above black
 LEAST_CELLS = 6
@@ -30,10 +30,10 @@ class Plateau:
     quiet: float = 1 / 3  # It is saturation if its spread is under this share of the noise.
 
 
-def find_plateaus(overview: np.ndarray, response: Response, pixels: int) -> list[Plateau | None]:
+def find_plateaus(overview: np.ndarray, model: SensorModel, pixels: int) -> list[Plateau | None]:
     """Each plane's plateau, if it has one. `pixels` is the number in a cell."""
     plateaus = []
-    for means, maxima, black, white in zip(overview[0], overview[1], response.black, response.clip, strict=True):
+    for means, maxima, black, white in zip(overview[0], overview[1], model.black, model.clip, strict=True):
         # Means pass over hot pixels above the clip level; maxima see highlights too small to fill a cell.
         pile = _largest_pile(means, black, pixels) or (_largest_pile(maxima, black, 1) if pixels > 1 else None)
         mound = _mound(means, maxima, black, white, pixels)
@@ -41,28 +41,28 @@ def find_plateaus(overview: np.ndarray, response: Response, pixels: int) -> list
     return plateaus
 
 
-def below_plateaus(response: Response, plateaus: Sequence[Plateau | None]) -> Response:
+def below_plateaus(model: SensorModel, plateaus: Sequence[Plateau | None]) -> SensorModel:
     """Take every plateau for saturation, as one must until the noise is known."""
     levels = [plateau.level if plateau else np.inf for plateau in plateaus]
-    return replace(response, clip=tuple(map(min, response.clip, levels)))
+    return replace(model, clip=tuple(map(min, model.clip, levels)))
 
 
 def clip_levels(
-    responses: Sequence[Response],
+    models: Sequence[SensorModel],
     overviews: Sequence[np.ndarray],
     plateaus: Sequence[Sequence[Plateau | None]],
     group: Sequence[int],
 ) -> list[tuple[float, ...]]:
-    """The clip levels of the frames in `group`, which share an ISO. `responses` hold the stated ones."""
-    planes = range(len(responses[0].black))
+    """The clip levels of the frames in `group`, which share an ISO. `models` hold the stated ones."""
+    planes = range(len(models[0].black))
     found: list[list[float]] = [[] for _ in planes]
     for frame in group:
         for plane, plateau in enumerate(plateaus[frame]):
-            if plateau is None or plateau.level >= responses[frame].clip[plane]:
+            if plateau is None or plateau.level >= models[frame].clip[plane]:
                 continue
             ceiling = (plateau.level + 10 * plateau.spread) * (1 + 4 * BAND)
             above = max(np.count_nonzero(overviews[other][0, plane] > ceiling) for other in group)
-            if above * STRAYS <= plateau.cells and _saturated(plateau, plane, frame, responses, overviews):
+            if above * STRAYS <= plateau.cells and _saturated(plateau, plane, frame, models, overviews):
                 found[plane].append(plateau.level)
     levels = [min(own, default=np.inf) for own in found]
     if np.isfinite(common := min(levels)):
@@ -71,7 +71,7 @@ def clip_levels(
             peak = max(_ranked(overviews[frame][1, plane], 1) for frame in group)
             if not found[plane] and common <= peak <= common * (1 + BAND):
                 levels[plane] = common
-    return [tuple(map(min, responses[frame].clip, levels)) for frame in group]
+    return [tuple(map(min, models[frame].clip, levels)) for frame in group]
 
 
 def _ranked(values: np.ndarray, rank: int) -> float:
@@ -139,20 +139,20 @@ def _pile(values: np.ndarray, top: float, black: float, pixels: int) -> Plateau 
 
 
 def _saturated(
-    plateau: Plateau, plane: int, frame: int, responses: Sequence[Response], overviews: Sequence[np.ndarray]
+    plateau: Plateau, plane: int, frame: int, models: Sequence[SensorModel], overviews: Sequence[np.ndarray]
 ) -> bool:
     """An even surface has its share of noise, and is as bright as the shorter frames say. Saturation is neither."""
-    response = responses[frame]
-    height = plateau.level - response.black[plane]
-    if height < LOWEST_CLIP * response.span:
+    model = models[frame]
+    height = plateau.level - model.black[plane]
+    if height < LOWEST_CLIP * model.span:
         return False
-    sigma = np.sqrt(response.gain[plane] * height + response.read_variance[plane])
+    sigma = np.sqrt(model.gain[plane] * height + model.read_variance[plane])
     if sigma > 2 and plateau.spread < sigma * plateau.quiet:
         return True
-    for other, overview in zip(responses, overviews, strict=True):
-        if other.exposure < response.exposure / SHORTER:
+    for other, overview in zip(models, overviews, strict=True):
+        if other.exposure < model.exposure / SHORTER:
             signal = _ranked(overview[0, plane], -(-plateau.cells // 2)) - other.black[plane]
             signal -= 3 * np.sqrt(other.gain[plane] * max(signal, 0) + other.read_variance[plane])
-            if signal * response.exposure / other.exposure > BRIGHTER * height:
+            if signal * model.exposure / other.exposure > BRIGHTER * height:
                 return True
     return False

@@ -9,7 +9,7 @@ import numpy as np
 
 from tilehdr.jit import inlined, kernel
 from tilehdr.sensor.layout import Layout
-from tilehdr.sensor.response import Response
+from tilehdr.sensor.model import SensorModel
 
 # A suspect lies outside the range of its neighbours in the plane: by so many σ, so many times that range, and these
 # shares of their level.
@@ -22,12 +22,12 @@ SPILL = 0.06
 Single = Any  # float32 in a kernel
 
 
-def mend_hot_pixels(planes: np.ndarray, layout: Layout, response: Response) -> None:
+def mend_hot_pixels(planes: np.ndarray, layout: Layout, model: SensorModel) -> None:
     """Replace defects in float32 (plane, y, x) sensor values, in place. Reads at most two plane pixels away."""
     if min(planes.shape[1:]) < 4:
         return
     # As (black, gain, read variance or clip level; plane), since a kernel takes no Response.
-    curves = np.array([response.black, response.gain, response.read_variance, response.clip], np.float32)
+    curves = np.array([model.black, model.gain, model.read_variance, model.clip], np.float32)
     suspects = np.ones(planes.shape[2], np.bool_)
     for plane, y, x, value in _find_defects(np.ascontiguousarray(planes), layout.period, curves, suspects):
         planes[plane, y, x] = value

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from tilehdr.sensor.agreement import average, coarsening
-from tilehdr.sensor.response import Response
+from tilehdr.sensor.model import SensorModel
+from tilehdr.sensor.robust_fit import average, coarsening
 
 ALIKE = 1.15  # Histograms of frames with one exposure differ by less than this ratio.
 FAR_OFF = 1.5  # Alignment copes with a ratio that is wrong by less than this factor.
@@ -15,11 +15,11 @@ NEARLY_CLIPPED = 0.8  # of the clip level
 
 
 def first_exposures(
-    stated: Sequence[float] | None, overviews: Sequence[np.ndarray], responses: Sequence[Response]
+    stated: Sequence[float] | None, overviews: Sequence[np.ndarray], models: Sequence[SensorModel]
 ) -> list[float]:
     """Exposures good enough to align with: as stated, unless the histograms clearly contradict that."""
-    exposures = np.array(stated or [1.0] * len(responses))
-    greys = [_grey(*frame) for frame in zip(overviews, responses, strict=True)]
+    exposures = np.array(stated or [1.0] * len(models))
+    greys = [_grey(*frame) for frame in zip(overviews, models, strict=True)]
     pairs = list(pairwise(_by_brightness(greys)))
     if not any(_contradicts(greys[dim], greys[bright], exposures[bright] / exposures[dim]) for dim, bright in pairs):
         return exposures.tolist()
@@ -44,9 +44,9 @@ def _contradicts(dim: np.ndarray, bright: np.ndarray, stated: float) -> bool:
     return bool(np.allclose(np.diff(high[marks]), ratio * steps, rtol=ALIKE - 1, atol=0))
 
 
-def _grey(overview: np.ndarray, response: Response) -> np.ndarray:
+def _grey(overview: np.ndarray, model: SensorModel) -> np.ndarray:
     """(mean of the planes, whether any is near its clip level) in coarse cells."""
-    black, clip = np.array([response.black, response.clip], np.float32)[..., None, None]
+    black, clip = np.array([model.black, model.clip], np.float32)[..., None, None]
     signal = np.stack([average(plane, coarsening(overview)) for plane in overview[0]]) - black
     return np.stack([signal.mean(axis=0), (signal > NEARLY_CLIPPED * (clip - black)).any(axis=0)])
 

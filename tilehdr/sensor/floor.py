@@ -6,7 +6,7 @@ from statistics import NormalDist
 import cv2
 import numpy as np
 
-from tilehdr.sensor.response import LEAST_WHOLE_SPAN, Response
+from tilehdr.sensor.model import LEAST_WHOLE_SPAN, SensorModel
 
 LEAST_PIXELS = 8
 WINDOW = 5  # the side of the neighbourhood that tells how far below the floor a sample lay
@@ -31,21 +31,21 @@ def find_floor(windows: Sequence[np.ndarray], black: Sequence[float], span: floa
     return float(values.min()) if len(counts) > 1 and counts[0] > max(LEAST_PIXELS, PILED * counts[1]) else None
 
 
-def restore_floor(planes: np.ndarray, response: Response) -> None:
+def restore_floor(planes: np.ndarray, model: SensorModel) -> None:
     """Lower each float32 sample that was cut off to what it is expected to have been, in place, so that means are true.
 
     The more of its neighbours were cut off too, the further below the floor it lay. Reads two plane pixels away.
     """
-    if response.floor is None:
+    if model.floor is None:
         return
     # Whole numbers were rounded, so all that lay up to half a step above the floor is on it too.
-    rounding = 0.5 if response.span >= LEAST_WHOLE_SPAN else 0.0
-    for plane, black, gain, variance in zip(planes, response.black, response.gain, response.read_variance, strict=True):
-        cut = plane == response.floor
+    rounding = 0.5 if model.span >= LEAST_WHOLE_SPAN else 0.0
+    for plane, black, gain, variance in zip(planes, model.black, model.gain, model.read_variance, strict=True):
+        cut = plane == model.floor
         counts = cv2.boxFilter(cut.view(np.uint8), -1, (WINDOW, WINDOW), normalize=False)[cut]
-        sigma = np.sqrt(variance + gain * max(response.floor - black, 0))
+        sigma = np.sqrt(variance + gain * max(model.floor - black, 0))
         # Light is never negative. More is cut off than that allows where a camera has taken too much for black.
-        lowest = response.floor + rounding - black + BELOW_BLACK * sigma
+        lowest = model.floor + rounding - black + BELOW_BLACK * sigma
         mean_depths = np.minimum(sigma * _EDGES, lowest)
         depths = np.maximum((sigma * _TAILS + mean_depths) / _SHARES - rounding, 0)
         plane[cut] -= depths.astype(np.float32)[counts]

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from tilehdr.sensor.agreement import SIGNIFICANT, Cells, Estimate, Line, View, fit_line, pool, smoothed
 from tilehdr.sensor.layout import Layout
-from tilehdr.sensor.response import Response
+from tilehdr.sensor.model import SensorModel
+from tilehdr.sensor.robust_fit import SIGNIFICANT, Cells, Estimate, Line, View, fit_line, pool, smoothed
 
 BEYOND_DOUBT = 5.0  # standard errors, before a black level is changed: a wrong one tints the shadows
 LEAST_BLACK_ERROR = 2.0**-14  # of the span
@@ -25,7 +25,7 @@ def black_errors(frames: Sequence[Cells], layout: Layout) -> np.ndarray:
     Errors e in two frames leave an offset of e_dim − slope · e_bright in the line between them.
     """
     lines = [_line_despite_blur(dim.view(), bright.view()) for dim, bright in pairwise(frames)]
-    least = LEAST_BLACK_ERROR * frames[0].response.span
+    least = LEAST_BLACK_ERROR * frames[0].model.span
     # An error that all colours share shows most clearly in their mean.
     shared = _along_the_chain(lines, least)
     errors = np.repeat(shared[:, None], layout.planes, axis=1)
@@ -100,15 +100,15 @@ def green_imbalance(frames: Sequence[Cells], layout: Layout) -> tuple[float, flo
     ratio = slope.value if slope.differs(1, SIGNIFICANT, LEAST_IMBALANCE) else 1.0
     offsets = [line.offset for pair in views if (line := fit_line(*pair, slope=ratio))]
     offset = pool(offsets) if offsets else Estimate(0, 0)
-    span = frames[0].response.span
+    span = frames[0].model.span
     if abs(ratio - 1) > MOST_IMBALANCE or abs(offset.value) > MOST_GREEN_OFFSET * span:
         return 0.0, 0.0
     return ratio - 1, offset.value if offset.differs(0, SIGNIFICANT, LEAST_BLACK_ERROR * span / 3) else 0.0
 
 
-def with_even_greens(response: Response, layout: Layout, share: float, offset: float) -> Response:
+def with_even_greens(model: SensorModel, layout: Layout, share: float, offset: float) -> SensorModel:
     """Meet halfway, since nothing tells which green is right."""
     halves = np.zeros(layout.planes)
     halves[layout.planes_of("G")] = -0.5, 0.5
     sensitivity = tuple((1 + share * halves).tolist()) if share else ()
-    return replace(response, black=tuple((response.black + offset * halves).tolist()), sensitivity=sensitivity)
+    return replace(model, black=tuple((model.black + offset * halves).tolist()), sensitivity=sensitivity)

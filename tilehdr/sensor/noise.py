@@ -21,8 +21,8 @@ from tilehdr.sensor.blocks import (
 )
 from tilehdr.sensor.grain import OBLIQUE, grain_of, noise_spectrum
 from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.noise_curve import NoiseCurve, NoisePoint, fit_curve, misfit
-from tilehdr.sensor.response import Response
 
 # The frequencies that are measured: in a sensor's plane, in a developed image, and in the difference of the greens.
 HIGH_BAND = ORDER >= 8
@@ -43,13 +43,13 @@ Points = dict[str, list[NoisePoint]]
 
 
 def measure_noise(
-    samples: Sequence[Sequence[np.ndarray]], responses: Sequence[Response], layout: Layout, least_variance: float
+    samples: Sequence[Sequence[np.ndarray]], models: Sequence[SensorModel], layout: Layout, least_variance: float
 ) -> tuple[Points, tuple[float, float]]:
     """Variance by level, for each colour and for `GREENS`, and the grain; from frames of one ISO, shortest first."""
     if min(samples[0][0].shape[1:]) < 2 * SIDE:  # With no flat block to choose, detail would pass for noise.
         return {colour: [] for colour in layout.colours}, (1.0, 1.0)
-    frames = [(_overlapping(windows), response) for windows, response in zip(samples, responses, strict=True)]
-    limits = replace(responses[-1], floor=responses[0].floor)
+    frames = [(_overlapping(windows), model) for windows, model in zip(samples, models, strict=True)]
+    limits = replace(models[-1], floor=models[0].floor)
     blocks = [cut_blocks(*frame) for frame in frames]
     table = _energies(blocks, HIGH_BAND)
     points, spectra = {}, [np.ones(len(ORDER))] * layout.planes
@@ -92,9 +92,9 @@ def fit_curves(points: Points, layout: Layout, span: float, least_variance: floa
     return [curves.get(colour, shared) for colour in layout.colours]
 
 
-def with_curves(response: Response, curves: Sequence[NoiseCurve]) -> Response:
+def with_curves(model: SensorModel, curves: Sequence[NoiseCurve]) -> SensorModel:
     gain, read_variance = zip(*((curve.gain, curve.read_variance) for curve in curves), strict=True)
-    return replace(response, gain=gain, read_variance=read_variance)
+    return replace(model, gain=gain, read_variance=read_variance)
 
 
 def _overlapping(windows: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -127,21 +127,21 @@ def _energies(frames: Iterable[Blocks], band: np.ndarray) -> np.ndarray:
     return np.concatenate(tables, axis=2)
 
 
-def _bin(table: np.ndarray, band: np.ndarray, response: Response, plane: int) -> list[NoisePoint]:
+def _bin(table: np.ndarray, band: np.ndarray, model: SensorModel, plane: int) -> list[NoisePoint]:
     """A point for each range of levels that has enough blocks, from a table of `_energies`."""
-    table = _without_padding(table[:, np.isfinite(table).all(axis=0)], response.span)
+    table = _without_padding(table[:, np.isfinite(table).all(axis=0)], model.span)
     if not table.size:
         return []
     table = table[:, np.argsort(table[1])]
     level = table[0]
     # Counted from near the darkest blocks, bins stay fine there even if the stated black is too low.
     origin = 0.8 * max(float(np.quantile(level, 0.002)), 0)
-    bins = np.floor(BINS_PER_STOP * np.log2(np.maximum(level - origin, 0) / response.span + 2.0**-13))
+    bins = np.floor(BINS_PER_STOP * np.log2(np.maximum(level - origin, 0) / model.span + 2.0**-13))
     members = (table[:, bins == index] for index in np.unique(bins))
     points = (_flattest(blocks, band.sum()) for blocks in members if blocks.shape[1] >= LEAST_BLOCKS)
     # Near a limit, the blocks that do not touch it are those whose noise happens to be low.
-    floor = -np.inf if response.floor is None else response.floor - response.black[plane]
-    highest = BELOW_CLIP * (response.clip[plane] - response.black[plane])
+    floor = -np.inf if model.floor is None else model.floor - model.black[plane]
+    highest = BELOW_CLIP * (model.clip[plane] - model.black[plane])
     return [point for point in points if floor + ABOVE_FLOOR * point.variance**0.5 < point.level < highest]
 
 

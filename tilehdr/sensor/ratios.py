@@ -7,13 +7,13 @@ from math import ceil
 
 import numpy as np
 
-from tilehdr.sensor.agreement import SIGNIFICANT, Cells, Estimate, coarsen, fit_line
 from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.frame import Warn
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.levels import black_errors, green_imbalance, with_even_greens
+from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.noise import fit_curves, with_curves
-from tilehdr.sensor.response import Response
+from tilehdr.sensor.robust_fit import SIGNIFICANT, Cells, Estimate, coarsen, fit_line
 
 AGREEMENT = 0.006  # Stated exposures stand while every frame is within this of its own.
 SURPRISE = 2 ** (1 / 3)  # The user is told of a ratio that is wrong by more than this factor.
@@ -28,10 +28,10 @@ def refine_exposures(
 
     Each homography takes a cell (x, y) of the reference's overview to that frame's; None stands for no motion.
     """
-    layout, responses = calibration.layout, list(calibration.responses)
-    order = sorted(range(len(responses)), key=lambda index: responses[index].exposure)
+    layout, models = calibration.layout, list(calibration.models)
+    order = sorted(range(len(models)), key=lambda index: models[index].exposure)
     aligned = [
-        coarsen(overviews[index], responses[index], calibration.cell_pixels, homographies[index]) for index in order
+        coarsen(overviews[index], models[index], calibration.cell_pixels, homographies[index]) for index in order
     ]
 
     errors = black_errors(aligned, layout)
@@ -39,7 +39,7 @@ def refine_exposures(
         replace(own, signal=own.signal - error[:, None, None]) for own, error in zip(aligned, errors, strict=True)
     ]
     worst = int(np.abs(errors).max(axis=1).argmax())
-    if np.abs(errors[worst]).max() > BLACK_SURPRISE * responses[0].span:
+    if np.abs(errors[worst]).max() > BLACK_SURPRISE * models[0].span:
         warn(_black_warning(calibration.evidence[order[worst]], errors[worst]))
     exposures, measured = _exposures(aligned, [calibration.evidence[index] for index in order], layout, warn)
     some = aligned[:: ceil(len(aligned) / GREEN_FRAMES)]
@@ -47,13 +47,13 @@ def refine_exposures(
 
     evidence = list(calibration.evidence)
     for index, error, exposure in zip(order, errors, exposures, strict=True):
-        response = replace(responses[index], exposure=exposure, span=responses[index].span - float(errors[0].mean()))
+        model = replace(models[index], exposure=exposure, span=models[index].span - float(errors[0].mean()))
         if error.any():
-            response, evidence[index] = _raise_black(response, evidence[index], error, calibration)
-        responses[index] = with_even_greens(response, layout, *greens) if any(greens) else response
+            model, evidence[index] = _raise_black(model, evidence[index], error, calibration)
+        models[index] = with_even_greens(model, layout, *greens) if any(greens) else model
     if measured:
         evidence = [replace(own, exposure_source="measured") for own in evidence]
-    return replace(calibration, responses=responses, evidence=evidence)
+    return replace(calibration, models=models, evidence=evidence)
 
 
 def _black_warning(evidence: Evidence, error: np.ndarray) -> str:
@@ -72,13 +72,13 @@ def _exposures(
     guessed = evidence[0].exposure_source == "measured"
     changes = np.ones(len(frames))
     for index, (dim, bright) in enumerate(pairwise(frames), 1):
-        expected = float(dim.response.units.mean() / bright.response.units.mean())
+        expected = float(dim.model.units.mean() / bright.model.units.mean())
         slope = _slope(dim, bright, layout)
         if slope and (guessed or slope.differs(expected, SIGNIFICANT)):
             changes[index] = expected / slope.value
     corrections = np.cumprod(changes)
     changed = bool(corrections.max() > (1 + (0 if guessed else AGREEMENT)) * corrections.min())
-    exposures = np.array([cells.response.exposure for cells in frames]) * (corrections if changed else 1)
+    exposures = np.array([cells.model.exposure for cells in frames]) * (corrections if changed else 1)
     _warn_of_surprises(exposures, evidence, warn)
     return (exposures / exposures.min()).tolist(), changed
 
@@ -107,15 +107,15 @@ def _slope(dim: Cells, bright: Cells, layout: Layout) -> Estimate | None:
 
 
 def _raise_black(
-    response: Response, evidence: Evidence, error: np.ndarray, calibration: Calibration
-) -> tuple[Response, Evidence]:
+    model: SensorModel, evidence: Evidence, error: np.ndarray, calibration: Calibration
+) -> tuple[SensorModel, Evidence]:
     """Noise was measured against the stated black, so its curve moves too."""
     layout = calibration.layout
     points = {
         name: [replace(point, level=point.level - float(error[layout.colours.index(name[0])])) for point in own]
         for name, own in evidence.noise_points.items()
     }
-    response = replace(response, black=tuple((response.black + error).tolist()))
+    model = replace(model, black=tuple((model.black + error).tolist()))
     if evidence.noise_source == "frames":
-        response = with_curves(response, fit_curves(points, layout, response.span, calibration.least_variance))
-    return response, replace(evidence, noise_points=points)
+        model = with_curves(model, fit_curves(points, layout, model.span, calibration.least_variance))
+    return model, replace(evidence, noise_points=points)

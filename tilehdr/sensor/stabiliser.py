@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.response import Response
+from tilehdr.sensor.model import SensorModel
 
 SATURATED = 65535  # the code of a clipped sample
 
@@ -21,7 +21,7 @@ class Trust(IntEnum):
     EXACT = 3  # as the sensor read it
 
 
-class Curve(NamedTuple):
+class VarianceStabiliser(NamedTuple):
     """One frame in units of light: variance = gain · light + floor, and code = √(light + knee) / step."""
 
     gain: np.ndarray  # these three for each plane
@@ -31,11 +31,11 @@ class Curve(NamedTuple):
     step: float
 
     @classmethod
-    def of(cls, response: Response) -> "Curve":
-        unit = response.units
-        gain, floor = np.array(response.gain) / unit, np.array(response.read_variance) / unit**2
+    def of(cls, model: SensorModel) -> "VarianceStabiliser":
+        unit = model.units
+        gain, floor = np.array(model.gain) / unit, np.array(model.read_variance) / unit**2
         # Rounded as the samples are, so that one at the clip level compares equal.
-        clip = to_light(np.array(response.clip, np.float32)[:, None, None], response).ravel()
+        clip = to_light(np.array(model.clip, np.float32)[:, None, None], model).ravel()
         knee = knee_of(float(gain.mean()), float(floor.max()), float(clip.max()))
         step = float(np.sqrt(clip.max() + knee)) / (SATURATED - 1)
         # The code's own rounding is noise too. It matters only for float input that has next to none.
@@ -55,15 +55,15 @@ def knee_of(gain: float, floor: float, clip: float, margin: float = 5) -> float:
 def decode(stack: np.ndarray, bracket: Bracket) -> np.ndarray:
     """Return a stack's light, (frame, plane, y, x). Clipped samples get their clip level."""
     light = np.empty(stack[:, :-1].shape, np.float32)
-    for frame, codes, response in zip(light, stack[:, :-1], bracket.responses, strict=True):
-        curve = Curve.of(response)
+    for frame, codes, model in zip(light, stack[:, :-1], bracket.models, strict=True):
+        curve = VarianceStabiliser.of(model)
         frame[:] = np.square(codes * np.float32(curve.step)) - np.float32(curve.knee)
         np.copyto(frame, curve.clip[:, None, None], where=codes == SATURATED)
     return light
 
 
-def to_light(planes: np.ndarray, response: Response, out: np.ndarray | None = None) -> np.ndarray:
+def to_light(planes: np.ndarray, model: SensorModel, out: np.ndarray | None = None) -> np.ndarray:
     """Turn (plane, y, x) float32 sensor values into light."""
-    light = np.subtract(planes, np.array(response.black, np.float32)[:, None, None], out=out)
-    light *= (1 / response.units).astype(np.float32)[:, None, None]
+    light = np.subtract(planes, np.array(model.black, np.float32)[:, None, None], out=out)
+    light *= (1 / model.units).astype(np.float32)[:, None, None]
     return light

@@ -13,7 +13,7 @@ from tilehdr.develop.look import Look
 from tilehdr.develop.picture import DisplayPicture
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.simulate.shoot import Shoot
-from tilehdr.writers.destination import staged
+from tilehdr.storage.destination import staged
 from tilehdr.writers.jpeg import encode_jpeg
 
 GAP = 6  # pixels between pictures

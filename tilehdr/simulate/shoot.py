@@ -7,7 +7,7 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.simulate.camera import Sensor
 from tilehdr.simulate.landscape import landscape
-from tilehdr.simulate.stage import Stage
+from tilehdr.simulate.scene import Scene
 
 SHORTEST_SECONDS = 1 / 1000
 LARGEST_SCENE = (1000, 1500)  # A larger image repeats the demo scene.
@@ -45,7 +45,7 @@ class Shoot:
         self.sensor = Sensor.of(sensor) if isinstance(sensor, str) else sensor
         self.exposures = [2.0 ** (evs[index % len(evs)] - min(evs)) for index in range(frames or len(evs))]
         self.reference = 0 if frames else int(np.argsort(evs, kind="stable")[len(evs) // 2])
-        self.stage = Stage(scene, self.shape, shake, roll, speed, seed)
+        self.stage = Scene(scene, self.shape, shake, roll, speed, seed)
         self.seed = seed
 
     @property

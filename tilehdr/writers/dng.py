@@ -21,8 +21,8 @@ from tilehdr.errors import InputError
 from tilehdr.formats import dng_tags as dng
 from tilehdr.formats import exif
 from tilehdr.formats.ifd import Directory, Field, Kind, pack_directory
-from tilehdr.formats.sources import open_source, reading
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.storage.sources import open_source, reading
 from tilehdr.writers.dng_raw import write_raw_image
 from tilehdr.writers.request import Request
 from tilehdr.writers.tiff_fields import HEADER_BYTES, append, by_code, header, image_fields, strip_fields

@@ -64,21 +64,21 @@ CODECS = {
 DEFAULT_CODECS = {".mp4": "h264", ".mkv": "hdr10", ".mov": "prores"}
 
 
-class Levels(NamedTuple):
+class LightLevels(NamedTuple):
     """In nits, of each pixel's strongest channel: MaxCLL and MaxFALL."""
 
     brightest: float = 0.0
     mean: float = 0.0
 
-    def joined(self, other: "Levels") -> "Levels":
-        return Levels(*map(max, self, other))
+    def joined(self, other: "LightLevels") -> "LightLevels":
+        return LightLevels(*map(max, self, other))
 
 
 class Still(NamedTuple):
     """One frame, ready for an encoder."""
 
     codes: np.ndarray  # uint16 (y, x, 3)
-    levels: Levels
+    levels: LightLevels
 
 
 def choose_codec(path: str, name: str | None) -> Codec:
@@ -114,10 +114,10 @@ def develop_still(radiance: Radiance, codec: Codec, look: Look, neutral: Neutral
         light = cv2.resize(light, (width, height), interpolation=cv2.INTER_AREA)
     light = light[: height // 2 * 2, : width // 2 * 2]  # chroma is halved
     if not is_pq:
-        return Still(encode(light, np.uint16), Levels())
+        return Still(encode(light, np.uint16), LightLevels())
     nits = light * np.float32(WHITE_NITS)
     strongest = np.maximum(np.maximum(nits[..., 0], nits[..., 1]), nits[..., 2])
-    return Still(_pq_codes(nits), Levels(float(strongest.max()), float(strongest.mean())))
+    return Still(_pq_codes(nits), LightLevels(float(strongest.max()), float(strongest.mean())))
 
 
 def _pq_codes(nits: np.ndarray) -> np.ndarray:
@@ -135,7 +135,7 @@ class RunEncoder:
 
         self._codec, self._file = codec, io.BytesIO()
         self._frames = self._packets = 0
-        self.levels = Levels()
+        self.levels = LightLevels()
         self._movie = av.open(self._file, "w", format="mov")
         options = dict(codec.options)
         if "x265-params" in options:
@@ -182,7 +182,7 @@ class RunEncoder:
         target.color_range = 1  # limited
 
 
-def join_runs(runs: Iterable[bytes], path: Path, codec: Codec, rate: Fraction, levels: Levels) -> None:
+def join_runs(runs: Iterable[bytes], path: Path, codec: Codec, rate: Fraction, levels: LightLevels) -> None:
     """Write the movie, holding one run at a time."""
     import av
 
@@ -212,7 +212,7 @@ def join_runs(runs: Iterable[bytes], path: Path, codec: Codec, rate: Fraction, l
                     count += 1
 
 
-def _with_levels(data: bytes, levels: Levels) -> bytes:
+def _with_levels(data: bytes, levels: LightLevels) -> bytes:
     """Put the measured levels into HEVC's message of content light level, which is of type 144 and 4 bytes long."""
     # From 4 up, no value forms a sequence of bytes that HEVC has to escape.
     measured = (max(round(nits), 4) for nits in levels)

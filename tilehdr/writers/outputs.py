@@ -16,9 +16,9 @@ from tilehdr.develop.tone import Tone
 from tilehdr.errors import InputError
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.storage.destination import check_destination, staged
 from tilehdr.writers.bigtiff import write_bigtiff
 from tilehdr.writers.deep_zoom import write_deep_zoom
-from tilehdr.writers.destination import check_destination, staged
 from tilehdr.writers.dng import write_dng_with_preview
 from tilehdr.writers.exr import check_exr_folder, write_exr
 from tilehdr.writers.jpeg import write_jpeg

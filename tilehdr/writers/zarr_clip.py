@@ -9,8 +9,8 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import MemoryStore, StorePath
 
-from tilehdr.plain import to_plain
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.serialise import to_plain
 from tilehdr.writers.zarr_result import COMPRESSOR, consolidate, to_xarray
 
 FORMAT_VERSION = 1

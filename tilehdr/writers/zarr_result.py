@@ -10,8 +10,8 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.develop.blocks import TILE, blocks, in_order
 from tilehdr.formats.zarr_result import ARRAY, DESCRIBED, FORMAT_VERSION
-from tilehdr.plain import to_plain
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.serialise import to_plain
 from tilehdr.writers.request import Request
 
 if TYPE_CHECKING:

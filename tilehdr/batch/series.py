@@ -1,0 +1,118 @@
+"""One scale and one white balance for the brackets of a series, such as the positions of a panorama."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from statistics import median_high
+
+import numpy as np
+
+from tilehdr.batch.card import CardFile, camera_of, stated_exposure
+from tilehdr.box import Box
+from tilehdr.develop.balance import Neutral, choose_neutral
+from tilehdr.develop.look import parse_white_balance
+from tilehdr.errors import InputError
+from tilehdr.formats.windows import Windows, per_pixel
+from tilehdr.readers import inputs
+from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.radiance import Radiance
+from tilehdr.settings import Settings
+
+LONGEST_PAUSE = 15 * 60  # seconds between two brackets of one series
+
+
+@dataclass(frozen=True)
+class Match:
+    """What every result of a series is given."""
+
+    neutral: Neutral | None = None
+    unit: Frame | None = None  # the series' shortest exposure, whose white is light 1
+    brightness: float = 1.0
+    flat: bool = False  # no bracket states differing exposures, so the measured ones add to `brightness`
+
+
+def find_series(brackets: dict[str, list[CardFile]], match: str) -> list[list[str]]:
+    """The names of the brackets in each series. `match` is "nearby", "all" or "none"."""
+    by_camera: dict[object, list[tuple[float, float, str]]] = {}
+    for name, shots in brackets.items():
+        if frames := _frames(shots):
+            times = [frame.taken or 0 for frame in frames]
+            lens = frames[0].camera.tags.get("FocalLength") if match == "nearby" else None
+            key = name if match == "none" else (camera_of(frames[0]), frames[0].layout, lens)
+            by_camera.setdefault(key, []).append((min(times), max(times), name))
+    series: list[list[str]] = []
+    for spans in by_camera.values():
+        last = None
+        for start, end, name in sorted(spans, key=lambda span: span[0]):
+            if last is None or (match == "nearby" and start - last > LONGEST_PAUSE):
+                series.append([])
+            series[-1].append(name)
+            last = end
+    return series
+
+
+def _frames(shots: Sequence[CardFile]) -> list[Frame]:
+    """From short to long."""
+    return sorted((frame for shot in shots for frame in shot.frames), key=lambda frame: stated_exposure(frame) or 0)
+
+
+def match_of(series: Sequence[Sequence[CardFile]], settings: Settings) -> Match:
+    """From the headers, and from one decoded frame where they give no white balance."""
+    brackets = [_frames(shots) for shots in series]
+    middles = [frames[len(frames) // 2] for frames in brackets]
+    neutral = _common_neutral(middles, settings)
+    if settings.exposures or not all(stated_exposure(frames[0]) for frames in brackets):
+        return Match(neutral)
+    unit = min((frames[0] for frames in brackets), key=lambda frame: stated_exposure(frame) or 0)
+    usual = median_high(stated_exposure(frame) or 0 for frame in middles)
+    flat = all(stated_exposure(frames[0]) == stated_exposure(frames[-1]) for frames in brackets)
+    return Match(neutral, unit, usual / (stated_exposure(unit) or usual), flat)
+
+
+def _common_neutral(middles: list[Frame], settings: Settings) -> Neutral | None:
+    choice = "auto" if parse_white_balance(settings.white_balance) == "auto" else "camera"
+    stated = [frame.camera.neutral for frame in middles if frame.camera.neutral]
+    if stated and choice == "camera":
+        return tuple(np.median(stated, axis=0).tolist())
+    half = len(middles) // 2
+    for frame in middles[half:] + middles[:half]:
+        with suppress(InputError):  # its own bracket reports it
+            return choose_neutral(_light_of(frame, settings), choice)
+    return None
+
+
+def _light_of(header: Frame, settings: Settings) -> Radiance:
+    """One frame as if it were a result, so that its white balance can be chosen as a result's is."""
+    hints = {name: getattr(settings, name) for name in ("pattern", "black", "white", "gamma")}
+    frames = inputs.describe(header.source, **hints, isolate=True, warn=lambda message: None)
+    image, frame = inputs.decode(frames[header.page])
+    whites = frame.white or (max(float(np.nanmax(image)), max(frame.black) + 1),)
+
+    def light(box: Box) -> np.ndarray:
+        black = per_pixel(frame.black, frame.layout, box)
+        return (image[box.slices] - black) / (per_pixel(whites, frame.layout, box) - black)
+
+    pixels = Windows(image.shape, np.dtype(np.float32), light)
+    return Radiance(pixels, frame.layout, frame.camera, (1.0,) * frame.layout.planes, brightness=1.0)
+
+
+def matched(radiance: Radiance, match: Match) -> Radiance:
+    """One bracket's result on the scale of its series, and with that series' white."""
+    if match.neutral:
+        radiance = replace(radiance, camera=replace(radiance.camera, neutral=match.neutral))
+    if not match.unit:
+        return radiance
+    unit = match.unit
+    own = stated_exposure(replace(unit, seconds=radiance.seconds, iso=radiance.iso, f_number=radiance.f_number))
+    common = stated_exposure(unit)
+    factor = np.float32(common / own if own and common else 1)
+    pixels = radiance.pixels
+    return replace(
+        radiance,
+        pixels=Windows(pixels.shape, np.dtype(np.float32), lambda box: pixels[box.slices] * factor),
+        clip=tuple(float(level * factor) for level in radiance.clip),
+        brightness=match.brightness * (radiance.brightness if match.flat else 1),
+        seconds=unit.seconds,
+        iso=unit.iso,
+        f_number=unit.f_number,
+    )

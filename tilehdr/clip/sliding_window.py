@@ -1,0 +1,201 @@
+"""The window of frames that each result is merged from.
+
+Everything here depends only on a frame's number and on the frames near it, never on where a run began. That is why
+any part of a clip gives the pixels of the whole.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from heapq import merge
+from itertools import islice
+
+import numpy as np
+
+from tilehdr.align.motion import matching_pair
+from tilehdr.align.registration import global_motion
+from tilehdr.clip.cycle import Step, place_in
+from tilehdr.clip.decoding import MOST_SKIPPED, DecodedFrame, DecodedFrames, seen_step, stated_step
+from tilehdr.clip.footage import Footage
+from tilehdr.clip.frame_cache import FrameCache
+from tilehdr.clip.profile import HEAD, Profile, measure_profile, split_exposures
+from tilehdr.clip.settings import VideoSettings
+from tilehdr.engine.threads import one_thread
+from tilehdr.errors import InputError
+from tilehdr.sensor.bracket import Bracket
+from tilehdr.sensor.frame import Warn
+from tilehdr.sensor.model import SensorModel
+from tilehdr.sensor.overview import overview_factor
+
+# By the cycle's length. In whole cycles every result has the same exposures, and so the same grain.
+_WINDOWS = {1: 5, 2: 4}
+_CHECK_EVERY = 7  # frames; no cycle divides it
+_JUMP = 0.5  # stops up times stops down, from which a frame is taken to stand out from both its neighbours
+
+
+@dataclass(frozen=True)
+class WindowFrame:
+    """A frame of a window."""
+
+    shot: DecodedFrame
+    model: SensorModel
+    homography: np.ndarray  # from the cells of the reference's overview to this frame's
+
+
+class SlidingWindow:
+    """Results are counted from 0: one for each frame or, with `settings.step`, one for each cycle. Thread-safe."""
+
+    def __init__(self, shots: DecodedFrames, profile: Profile, settings: VideoSettings) -> None:
+        self.shots, self.profile, self.settings = shots, profile, settings
+        shots.model = profile.frames[0]
+        length = len(profile.cycle)
+        self.stride = length if settings.step else 1
+        self.size = length if settings.step else settings.window or _WINDOWS.get(length, length)
+        if self.size < length:
+            raise InputError(
+                f"A window of {self.size} cannot hold the clip's {length} exposures, so the picture would flicker. "
+                f"Give --window {length} or more."
+            )
+        # How many steps to each side tell a frame's place in the cycle.
+        self._context = length if settings.step or profile.source != "stated" else 0
+        self._step, self._link = FrameCache(self._find_step), FrameCache(self._find_link)
+        self._model = FrameCache(self._find_model)
+
+    @property
+    def reach(self) -> int:
+        """How many frames to each side of its own a result depends on, if none is corrupt."""
+        return self.size - 1 + self._context
+
+    @property
+    def frames_held(self) -> int:
+        """The most that making one result after another keeps decoded."""
+        return max(HEAD, self._behind + self.stride + self.reach + 1)
+
+    @property
+    def _behind(self) -> int:
+        """How many frames before a result's own are kept."""
+        return self.reach + 1 + (MOST_SKIPPED if self.settings.skip_corrupt else 0)
+
+    def count(self, frames: int) -> int:
+        """How many results a clip of so many frames gives."""
+        return -(-frames // self.stride)
+
+    def window(self, number: int) -> list[WindowFrame]:
+        """The reference, then its neighbours from near to far. A window ends at a cut, and leans the other way."""
+        reference = self._reference(number)
+        sides = (self._walk(reference, direction) for direction in (1, -1))
+        others = merge(*sides, key=lambda view: abs(view.shot.index - reference.index))
+        views = [WindowFrame(reference, self._model(reference.index), np.eye(3)), *islice(others, self.size - 1)]
+        # Where a frame was dropped, its exposure is fetched from further off.
+        present, wanted = {view.model.exposure for view in views}, len(set(self.profile.exposures))
+        while len(present) < wanted and (view := next(others, None)):
+            if view.model.exposure not in present:
+                present.add(view.model.exposure)
+                views.append(view)
+        if len(self.profile.cycle) == 1 and self.size > 2 and number % _CHECK_EVERY == 0:
+            self._check_constant(reference)
+        return views
+
+    def starts_scene(self, number: int) -> bool:
+        before = self.shots.beside(self._own(number).index, -1)
+        return before is None or self._link(before.index) is None
+
+    def forget_before(self, number: int) -> None:
+        """Let go of what only earlier results need."""
+        for kept in (self.shots, self._step, self._link, self._model):
+            kept.forget_before(number * self.stride - self._behind)
+
+    def _own(self, number: int) -> DecodedFrame:
+        """A result's own frame, or the neighbour that is shown for a corrupt one."""
+        index = number * self.stride
+        shot = self.shots(index) or self.shots.beside(index, -1) or self.shots.beside(index, 1)
+        if shot is None:
+            raise InputError(f"No frame within {MOST_SKIPPED} of frame {index} can be read. Take that part out.")
+        return shot
+
+    def _reference(self, number: int) -> DecodedFrame:
+        """A result's own frame or, with `step`, the middle exposure of the bracket that this frame is in."""
+        shot = self._own(number)
+        if not self.settings.step:
+            return shot
+        bracket = [shot, *self._companions(shot, -1), *self._companions(shot, 1)]
+        rank, middle = self.profile.by_exposure.index, self.profile.middle
+        return min(bracket, key=lambda each: abs(rank(self._place(each.index)) - rank(middle)))
+
+    def _check_constant(self, shot: DecodedFrame) -> None:
+        """A clip that starts dark, or before its cycle does, passes for one of constant exposure."""
+        before, after = (self.shots.beside(shot.index, direction) for direction in (-1, 1))
+        if before and after:
+            lights = [self._model(each.index).exposure for each in (before, shot, after)]
+            unexplained = [seen_step(before, shot).stops, seen_step(shot, after).stops] - np.diff(np.log2(lights))
+            if np.prod(unexplained) < -_JUMP:
+                self.shots.warn(
+                    "The brightness jumps from frame to frame, though the clip's first frames show one exposure. "
+                    "If the exposure cycles, give --exposures, or leave the first frames out."
+                )
+
+    def _walk(self, reference: DecodedFrame, direction: int) -> Iterator[WindowFrame]:
+        """The frames to one side up to a cut, with their motion chained from the links between neighbours."""
+        here, homography = reference, np.eye(3)
+        for there in self._companions(reference, direction):
+            if (link := self._link(min(here.index, there.index))) is None:
+                return
+            here, homography = there, (link if direction > 0 else np.linalg.inv(link)) @ homography
+            yield WindowFrame(there, self._model(there.index), homography / homography[2, 2])
+
+    def _companions(self, here: DecodedFrame, direction: int) -> Iterator[DecodedFrame]:
+        """The frames to one side that a window may take. With `step`, they end where the cycle starts again."""
+        for there in islice(self._neighbours(here.index, direction), self.size - 1):
+            if self.settings.step and direction * (self._place(there.index) - self._place(here.index)) <= 0:
+                return
+            here = there
+            yield there
+
+    def _neighbours(self, index: int, direction: int) -> Iterator[DecodedFrame]:
+        while shot := self.shots.beside(index, direction):
+            yield shot
+            index = shot.index
+
+    def _pair(self, index: int) -> tuple[DecodedFrame, DecodedFrame]:
+        first, second = self.shots(index), self.shots.beside(index, 1)
+        assert first and second
+        return first, second
+
+    def _find_link(self, index: int) -> np.ndarray | None:
+        """The homography to the next frame, or None at a cut. Found once, it serves every window that has both."""
+        if not self.settings.align:
+            return np.eye(3)
+        pair = self._pair(index)
+        frame, models = pair[0].frame, [self._model(shot.index) for shot in pair]
+        bracket = Bracket(frame.layout, frame.shape, models, 0)
+        overviews = [shot.overview for shot in pair]
+        return global_motion(*matching_pair(bracket, overviews, overview_factor(bracket.plane_shape), 0, 1))
+
+    def _find_step(self, index: int) -> Step:
+        first, second = self._pair(index)
+        stated = stated_step(first.frame, second.frame) if self.profile.source == "stated" else None
+        return stated or seen_step(first, second)
+
+    def _place(self, index: int) -> int:
+        """A frame's place in the cycle. A step has the number of the frame that it starts from."""
+        earlier = [shot.index for shot in islice(self._neighbours(index, -1), self._context)]
+        later = [shot.index for shot in islice(self._neighbours(index, 1), self._context)]
+        before = [self._step(start) for start in reversed(earlier)]
+        after = [self._step(start) for start in [index, *later][:-1]]
+        return place_in(self.profile.cycle, before, after, index)
+
+    def _find_model(self, index: int) -> SensorModel:
+        shot = self.shots(index)
+        assert shot
+        if self.profile.source == "stated":
+            return self.profile.model_as_stated(shot.frame)
+        return self.profile.model_at(self._place(index), shot.frame)
+
+
+def open_reel(
+    footage: Footage, frames: int | None, settings: VideoSettings, warn: Warn, profile: Profile | None = None
+) -> SlidingWindow:
+    """A clip of so many frames, or of a number not yet known. Without a `profile`, it is measured."""
+    each, cycle = split_exposures(settings, frames)
+    shots = DecodedFrames(footage, each, settings.skip_corrupt, warn)
+    with one_thread():
+        return SlidingWindow(shots, profile or measure_profile(shots, cycle, settings.for_stills), settings)

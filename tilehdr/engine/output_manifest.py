@@ -1,0 +1,60 @@
+"""Which outputs are a job's own, so that it may go on without --overwrite and still never replaces a stranger's."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from tilehdr.errors import InputError
+from tilehdr.settings import Settings, look_of
+from tilehdr.storage.faults import retry
+from tilehdr.storage.paths import stamp
+from tilehdr.storage.sources import exists, is_url
+from tilehdr.storage.work_folder import fingerprint
+from tilehdr.storage.work_store import WorkStore
+from tilehdr.writers.dng import is_foreign_dng
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """That this job began to write an output and, once it has a stamp, finished."""
+
+    stamp: str | None = None
+
+
+def is_written(store: WorkStore, output: str, settings: Settings) -> bool:
+    """Whether the file at `output` is this job's own, finished and with this look."""
+    receipt = store.reread(_name(output, settings), Receipt)
+    return receipt is not None and receipt.stamp is not None and receipt.stamp == retry(stamp, output)
+
+
+def refuse_existing(store: WorkStore, output: str, settings: Settings) -> None:
+    """Refuse to replace what is at `output`, unless that is asked for or this job put it there."""
+    if settings.overwrite or not retry(exists, output) or is_written(store, output, settings):
+        return
+    # On a disk an output appears whole, but an upload that was cut short leaves part of a folder.
+    if not (is_url(output) and store.reread(_name(output, settings), Receipt) == Receipt()):
+        raise exists_error(output)
+
+
+@contextmanager
+def receipted(store: WorkStore, output: str, settings: Settings) -> Iterator[None]:
+    """Write `output` inside this."""
+    # A job array may come here days after its plan was checked. A part that runs twice finds its own beginning.
+    if store.reread(_name(output, settings), Receipt) != Receipt():
+        refuse_existing(store, output, settings)
+    store.save(_name(output, settings), Receipt())
+    yield
+    store.save(_name(output, settings), Receipt(retry(stamp, output)))
+
+
+def exists_error(output: str) -> InputError:
+    if is_foreign_dng(output):  # as after `-o *.dng`
+        return InputError(
+            f"{output} exists already, and may be a camera's original. "
+            "Check that -o is followed by the output's name; --overwrite would replace it."
+        )
+    return InputError(f"{output} exists already. Choose another name, or use --overwrite to replace it.")
+
+
+def _name(output: str, settings: Settings) -> str:
+    return f"outputs/{fingerprint(output, look_of(settings))}"

@@ -1,0 +1,107 @@
+"""A work folder holds one store for each job, named by its fingerprint. Nothing else in it is ever touched."""
+
+import hashlib
+import json
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from tilehdr.errors import InputError, TilehdrError
+from tilehdr.serialise import to_plain
+from tilehdr.storage.faults import is_disk_full, retry
+from tilehdr.storage.paths import absolute, children
+from tilehdr.storage.sources import is_url, join
+from tilehdr.storage.work_store import ARRAYS, RECORDS, Label, WorkStore
+
+_NAME = re.compile(r"tilehdr-[0-9a-f]{16}\.work")
+_LOCK = "lock"
+
+
+def fingerprint(*facts: object) -> str:
+    """The name of the job that these facts describe.
+
+    Fields at their defaults are left out, so that a release which adds a field still finds its predecessor's work.
+    """
+    return hashlib.sha256(json.dumps(to_plain(facts, defaults=False), sort_keys=True).encode()).hexdigest()[:16]
+
+
+def unrepeatable() -> str:
+    """A fingerprint for work on arrays. Nothing tells whether one still holds what it did, so it is never continued."""
+    return uuid.uuid4().hex[:16]
+
+
+def store_location(folder: str, fingerprint: str) -> str:
+    return join(folder, f"tilehdr-{fingerprint}.work")
+
+
+def stores_in(folder: str) -> list[str]:
+    return [join(folder, name) for name in retry(children, folder) if _NAME.fullmatch(name)]
+
+
+def find_store(location: str) -> WorkStore:
+    """Open the store at `location`, or the only one in that work folder."""
+    location = absolute(location)
+    found = stores_in(location) or [location]
+    if len(found) > 1:
+        raise InputError(f"{location} holds the work of {len(found)} jobs. Name one of them: {', '.join(found)}")
+    store = WorkStore(found[0])
+    if RECORDS not in retry(children, found[0]) or store.find("label", Label) is None:
+        raise InputError(
+            f"{location} holds no planned job: it has finished, or was never planned. "
+            "Plan one with --plan-only and --work-dir."
+        )
+    return store
+
+
+@contextmanager
+def exclusive(store: WorkStore) -> Iterator[None]:
+    """Keep other runs of the same job out. The system releases the lock when a process dies.
+
+    Object storage has no locks. There, two runs write the same bytes, and one that finds work gone redoes it.
+    """
+    if store.location is None or is_url(store.location):
+        yield
+        return
+    import filelock
+
+    folder = Path(store.location)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
+    except filelock.Timeout:
+        raise TilehdrError(f"Another run is doing this same job in {folder}. Wait for it, or stop it.") from None
+    except OSError as error:
+        if is_disk_full(error):
+            raise
+        raise InputError(f"{folder.parent} cannot hold the work: {error.strerror}. Give another --work-dir.") from error
+    try:
+        with lock:
+            yield
+    finally:
+        if not (folder / RECORDS).exists():
+            with suppress(OSError):  # Something that tilehdr did not make is in it.
+                (folder / _LOCK).unlink(missing_ok=True)
+                folder.rmdir()
+
+
+def clear(store: WorkStore) -> None:
+    """Delete a store's content. The records go last, so that a run that is killed here knows that it had finished."""
+    if store.location is not None:
+        retry(store.objects.discard_folder, ARRAYS)
+        retry(store.objects.discard, ["zarr.json"])
+        retry(store.objects.discard_folder, RECORDS)
+
+
+def free_space(location: str) -> int | None:
+    """Bytes free where a folder is or would be made; None for a URL."""
+    if is_url(location):
+        return None
+    path = Path(location)
+    return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
+
+
+def used_space(location: str) -> int:
+    return sum(file.stat().st_size for file in Path(location).rglob("*") if file.is_file())
