@@ -46,7 +46,7 @@ class _View(NamedTuple):
     def within(self, box: Box) -> np.ndarray:
         return self.light[:, *box.relative_to(self.box).slices]
 
-    def outlasts(self, other: "_View") -> bool:
+    def clips_above(self, other: "_View") -> bool:
         """Whether this frame clips at a higher level."""
         return bool(self.curve.clip.mean() > _SAME * other.curve.clip.mean())
 
@@ -58,9 +58,17 @@ class _View(NamedTuple):
 def align_block(
     images: Sequence[Any], box: Box, bracket: Bracket, motions: Sequence[Motion], alignment: Alignment
 ) -> np.ndarray:
-    """Return the stack, uint16 (frame, plane + 1, y, x), within `box` of the reference's planes.
+    """Warp every frame onto the reference within one block (the paper's sections 3.2 and 3.3).
 
-    `images` are the frames' sensor values, as anything that slices. A frame whose motion was not found stays empty.
+    Parameters
+    ----------
+    images : each frame's sensor values, (y, x) or (y, x, 3), as anything that slices.
+    box : the block, in the reference's plane pixels.
+    motions : each frame's global motion. A frame whose motion was not found stays empty.
+
+    Returns
+    -------
+    uint16 (frame, plane + 1, y, x): codes of stabilised light, and a last plane of `Trust`.
     """
     stack = np.zeros((len(images), bracket.layout.planes + 1, *box.shape), np.uint16)
 
@@ -90,13 +98,13 @@ def align_block(
         seed = motions[index].flow_in(area, bracket.plane_shape)
         source = read(index, _window(motions[index], area, seed))
         # A shorter frame is matched to the reference with its highlights filled from the frames between them.
-        target = filled if source.outlasts(filled) else reference
+        target = filled if source.clips_above(filled) else reference
         positions, trust = _follow(target, source, box, motions[index], seed, bracket, alignment)
         warped = _View(_resampled(source, area, positions, bracket), source.curve, area)
         last = bracket.models[index].exposure < _SAME * shortest
-        if source.outlasts(reference):
+        if source.clips_above(reference):
             vet_highlights(reference.light, reference.curve, warped.light, warped.curve, bracket.layout, trust, last)
-        if source.outlasts(filled) and not last:
+        if source.clips_above(filled) and not last:
             filled = filled.filled_from(warped)
         keep(index, warped, trust)
     return stack

@@ -10,7 +10,7 @@ from tilehdr.align.matching import sample, to_bytes
 from tilehdr.box import Box
 
 _CELL = 8
-_CONTEXT = 40  # pixels around what moved, from which the flow takes its bearings
+_CONTEXT = 40  # pixels of context that the flow gets around what moved
 _RESAMPLING = 0.03  # of the squared gradient: the difference that interpolation leaves in a still scene
 _MOVED = 3  # the mean squared difference, in σ², above which a cell has moved
 _CLEARLY = 0.35  # the log of the ratio of squared errors by which flow must beat the homography

@@ -75,7 +75,7 @@ def sample(image: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def to_bytes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eight-bit copies for OpenCV's flow, on a log scale that spends its levels on shadows too.
 
-    Where one image has no data it takes the other's, which votes for no motion.
+    Where one image has no data it takes the other's, so the flow there is zero.
     """
     pair = np.stack([np.where(np.isnan(first), second, first), np.where(np.isnan(second), first, second)])
     np.copyto(pair, 0, where=np.isnan(pair))

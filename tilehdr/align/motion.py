@@ -49,7 +49,11 @@ def estimate_motions(
 ) -> list[Motion]:
     """Match each frame to its neighbour in exposure, since frames many stops apart share little, and chain them.
 
-    `known` gives the homographies between the overviews, where the caller has them already.
+    Parameters
+    ----------
+    overviews : for each frame, (mean or maximum, plane, y, x) in sensor values.
+    factor : plane pixels along the side of an overview's cell.
+    known : the 3×3 homographies from the reference's overview to each frame's, if the caller has them.
     """
     stops = np.log2([model.exposure for model in bracket.models])
     motions = [Motion()] * len(stops)

@@ -17,10 +17,19 @@ def root_offset(curve: VarianceStabiliser) -> np.float32:
 
 
 def warp(light: np.ndarray, layout: Layout, curve: VarianceStabiliser, positions: np.ndarray) -> np.ndarray:
-    """Sample (plane, y, x) light at `positions`, (y, x, 2) as x and y in plane pixels.
+    """Resample a frame by kriging.
 
     Fourth roots are interpolated: linear values ring beside highlights, and in roots the colours vary alike.
     A sample is clipped if the nearest one of its plane is. Positions at the very edge are moved inwards.
+
+    Parameters
+    ----------
+    light : float32 (plane, y, x).
+    positions : float32 (y, x, 2), where to sample, as x and y in the plane pixels of `light`.
+
+    Returns
+    -------
+    float32 light (plane, y, x), on the grid of `positions`.
     """
     offset, positions = root_offset(curve), np.ascontiguousarray(positions)
     warped = np.empty((layout.planes, *positions.shape[:2]), np.float32)

@@ -23,7 +23,17 @@ def paper_halo(fusion: Fusion) -> int:
 
 
 def fuse_paper(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion: Fusion) -> np.ndarray:
-    """Return the light in `core`, float32 (plane, y, x), from the part of the stack that lies at `box`."""
+    """Fuse a tile by the paper's section 3.3, with the weights w = w_sim · w_HDR · w_SNR of its equation 4.
+
+    Parameters
+    ----------
+    stack : uint16 (frame, plane + 1, y, x), the part of the stack that lies at `box`.
+    box, core : in plane pixels. `box` holds `core` and its halo, as far as the image reaches.
+
+    Returns
+    -------
+    float32 light (plane, y, x) in `core`.
+    """
     settings, reference = _filter_of(fusion), bracket.reference
     window = core.grow(paper_halo(fusion))
     stack = _mirror_edges(stack, box, window)

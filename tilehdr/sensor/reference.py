@@ -11,7 +11,7 @@ from tilehdr.sensor.model import SensorModel
 
 # What `auto` charges a frame, in stops of edge contrast: for being clipped or lost in noise all over, and for each
 # stop between it and the middle exposure.
-BLIND_COST = 4.0
+UNUSABLE_COST = 4.0
 STOP_COST = 0.12
 BLANK = 0.995  # A frame is blank if this share of it is clipped or lost in noise.
 COARSE, FINE = (ORDER > 0) & (ORDER <= 2), (ORDER >= 5) & (ORDER <= 9)
@@ -31,19 +31,19 @@ def choose_reference(
     if choice is None:
         # Nothing can be aligned to a blank frame: one that is white all over, or was shot with the lens covered.
         shorter = order[count // 2 :: -1]
-        return next((index for index in shorter if _blind_share(models[index], overviews[index]) < BLANK), middle)
+        return next((index for index in shorter if _unusable_share(models[index], overviews[index]) < BLANK), middle)
     if choice == "auto":
         stops = np.abs(np.log2([model.exposure / models[middle].exposure for model in models]))
-        blind = np.array([_blind_share(*frame) for frame in zip(models, overviews, strict=True)])
-        merit = _sharpness(models, samples) - BLIND_COST * blind - STOP_COST * stops
+        unusable = np.array([_unusable_share(*frame) for frame in zip(models, overviews, strict=True)])
+        merit = _sharpness(models, samples) - UNUSABLE_COST * unusable - STOP_COST * stops
         return int(np.argmax(merit)) if merit.max() > merit[middle] else middle
     if not isinstance(choice, int) or not 0 <= choice < count:
         raise InputError(f"There is no reference frame {choice}: give a number from 0 to {count - 1}, or auto.")
     return choice
 
 
-def _blind_share(model: SensorModel, overview: np.ndarray) -> float:
-    """The share of the picture that a frame cannot guide: clipped, missing, or no brighter than its noise."""
+def _unusable_share(model: SensorModel, overview: np.ndarray) -> float:
+    """The share of the picture that is of no use for alignment: clipped, missing, or no brighter than its noise."""
     signal = overview[0].mean(axis=0) - np.mean(model.black)
     variance = np.mean(model.gain) * signal + np.mean(model.read_variance)
     unclipped = (overview[1] < np.reshape(model.clip, (-1, 1, 1))).all(axis=0)

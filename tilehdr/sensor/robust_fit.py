@@ -120,7 +120,17 @@ def smoothed(dim: View, bright: View, side: int) -> tuple[View, View]:
 
 
 def fit_line(dim: View, bright: View, *, slope: float | None = None, offset: float | None = None) -> Line | None:
-    """Fit the terms that are not given. None where the cells cannot tell."""
+    """Fit dim = slope · bright + offset by iteratively reweighted least squares, with Tukey's biweight.
+
+    Parameters
+    ----------
+    dim, bright : aligned cells (y, x) of the shorter and the longer exposure, in sensor values above black.
+    slope, offset : a term that is given is held fixed.
+
+    Returns
+    -------
+    Both terms with their standard errors, or None if the cells do not determine them.
+    """
     pairs, free = _Pairs(dim, bright), np.array([slope is None, offset is None])
     line = pairs.first_guess(slope, offset)
     if line is None:
@@ -185,8 +195,8 @@ class _Pairs:
         residual, level = self.dim - slope * self.bright - offset, self.bright
         own = self.bright_noise.variance(level)
         level = level + residual * slope * own / (self.dim_noise.variance(slope * level) + slope**2 * own)
-        doubt = self.bright_noise.variance(level) + self.slip + (MISMATCH * level) ** 2
-        variance = self.dim_noise.variance(slope * level) + slope**2 * doubt
+        bright_variance = self.bright_noise.variance(level) + self.slip + (MISMATCH * level) ** 2
+        variance = self.dim_noise.variance(slope * level) + slope**2 * bright_variance
         scores = residual / np.sqrt(variance)
         weight = _biweight(scores**2, OUTLIER) / variance
         # A moving subject can hide in the noise of each cell, but not in that of its neighbourhood.

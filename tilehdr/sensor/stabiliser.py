@@ -22,7 +22,11 @@ class Trust(IntEnum):
 
 
 class VarianceStabiliser(NamedTuple):
-    """One frame in units of light: variance = gain · light + floor, and code = √(light + knee) / step."""
+    """One frame in units of light: variance = gain · light + floor, and code = √(light + knee) / step.
+
+    Light is the paper's normalised value (its equation 2), scaled so that 1 is the white of the shortest exposure.
+    The root is its stabiliser f = ∫ dt / σ(t) for a variance that is linear in the light.
+    """
 
     gain: np.ndarray  # these three for each plane
     floor: np.ndarray
