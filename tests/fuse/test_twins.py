@@ -7,7 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from tests.support.stacks import bracket_of, stack_of
 from tilehdr.box import Box
 from tilehdr.fuse import temporal, wpca
-from tilehdr.fuse.channels import Stabiliser, colour_rotation, restore, stabilise
+from tilehdr.fuse.channels import CollapsedStabiliser, colour_rotation, restore, stabilise
 from tilehdr.fuse.wpca import JOINT_TAPER, PLAIN_TAPER, REACH, Pass
 from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
 from tilehdr.sensor.stabiliser import SATURATED, Trust, VarianceStabiliser, decode
@@ -131,7 +131,7 @@ def test_stabiliser_and_its_inverse(colours):
     rotation = colour_rotation(Layout(colours))
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(len(colours)), atol=1e-6)
     light = np.random.default_rng(0).uniform(-0.02, 0.1, (len(colours), 6, 21)).astype(np.float32)
-    gain, floor, knee, scale = curve = Stabiliser(*np.float32([1e-3, 1e-5, 0.01, 50]))
+    gain, floor, knee, scale = curve = CollapsedStabiliser(*np.float32([1e-3, 1e-5, 0.01, 50]))
     channels, noise, back = np.empty_like(light), np.empty_like(light[0]), np.empty_like(light)
     rows, columns = (np.arange(size, dtype=np.uint64) for size in noise.shape)
     level = np.maximum(light, 0)

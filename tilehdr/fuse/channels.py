@@ -16,8 +16,11 @@ YUVW = np.array(
 )
 
 
-class Stabiliser(NamedTuple):
-    """Where all frames agree, their mean has variance gain · light + floor, and scale · √(light + knee) about 1."""
+class CollapsedStabiliser(NamedTuple):
+    """The variance stabiliser of the frames' mean, where `VarianceStabiliser` is that of one frame.
+
+    Where all frames agree, their mean has variance gain · light + floor, and scale · √(light + knee) about 1.
+    """
 
     gain: np.float32
     floor: np.float32
@@ -25,7 +28,7 @@ class Stabiliser(NamedTuple):
     scale: np.float32
 
     @classmethod
-    def of(cls, bracket: Bracket) -> "Stabiliser":
+    def of(cls, bracket: Bracket) -> "CollapsedStabiliser":
         curves = [VarianceStabiliser.of(model) for model in bracket.models]
         gain = 1 / sum(1 / float(curve.gain.mean()) for curve in curves)
         floor = 1 / sum(1 / float(curve.floor.mean()) for curve in curves)
@@ -64,7 +67,7 @@ def stabilise(
     variance: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    curve: Stabiliser,
+    curve: CollapsedStabiliser,
     rotation: np.ndarray,
     channels: np.ndarray,
     noise: np.ndarray,
@@ -100,7 +103,7 @@ def stabilise(
 
 
 @kernel
-def restore(channels: np.ndarray, curve: Stabiliser, rotation: np.ndarray, light: np.ndarray) -> None:
+def restore(channels: np.ndarray, curve: CollapsedStabiliser, rotation: np.ndarray, light: np.ndarray) -> None:
     """Undo `stabilise`."""
     planes, height, width = channels.shape
     black, scale = np.sqrt(curve.knee), curve.scale

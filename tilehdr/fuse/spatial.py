@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.fuse.channels import Stabiliser, colour_rotation, restore, stabilise
+from tilehdr.fuse.channels import CollapsedStabiliser, colour_rotation, restore, stabilise
 from tilehdr.fuse.search import PATCH
 from tilehdr.fuse.temporal import Collapsed
 from tilehdr.fuse.wpca import REACH, Pass, filter_image
@@ -28,11 +28,25 @@ def halo(passes: tuple[Pass, ...]) -> int:
 def denoise(
     collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, passes: tuple[Pass, ...], strength: float
 ) -> np.ndarray:
-    """Return the light in `core`, from an image that lies at `box`. Past the image's edges it is mirrored."""
+    """Denoise a collapsed image: section 3.3 of the paper, on the frames' mean instead of on each frame.
+
+    Parameters
+    ----------
+    collapsed
+        Light and its noise variance, float32 (plane, y, x). It is mirrored past its edges.
+    box, core
+        Where `collapsed` lies in the image, and the part of it to return, in plane pixels.
+    strength
+        A factor on the noise's standard deviation.
+
+    Returns
+    -------
+    The light in `core`, float32 (plane, y, x).
+    """
     area = core.grow(halo(passes))
     rows = _mirrored(area.top, area.bottom, box.top, box.bottom)
     columns = _mirrored(area.left, area.right, box.left, box.right)
-    curve = Stabiliser.of(bracket)
+    curve = CollapsedStabiliser.of(bracket)
     rotation = colour_rotation(bracket.layout)
     noisy = np.empty((len(rotation), *area.shape, 1), np.float32)
     variance = np.empty(area.shape, np.float32)
@@ -40,7 +54,7 @@ def denoise(
     # Correlated noise gathers in a patch's smooth components, and the filter has to reach those.
     grain = float(np.mean(bracket.models[bracket.reference].grain))
     noise = _patch_means(variance) * np.float32(strength**2 * grain)
-    del collapsed, variance  # Memory that is touched for the first time costs about as much as a pass over it.
+    del collapsed, variance  # so that the passes reuse their memory: fresh pages are slow to fault in
 
     pilot = noisy
     for index, step in enumerate(passes):

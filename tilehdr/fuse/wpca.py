@@ -10,7 +10,7 @@ from tilehdr.fuse.spectral import LARGEST, multiply, resolvent, sharpen
 from tilehdr.jit import inlined, kernel
 from tilehdr.simd import LANES, advance, aligned_zeros, fma, gather, load, pointer, scatter_add, splat, store, total
 
-# A pixel is in patches that join groups led from a search radius away, which in turn look that far.
+# A pixel's patches join groups whose reference patch is a search radius away, and whose search goes as far again.
 REACH = 2 * RADIUS + PATCH - 2
 # Beyond this much variance over the noise's, float32 cannot tell noise components apart, and nobody could see them.
 CLEAN = 3e5
@@ -39,9 +39,20 @@ def filter_image(
 ) -> np.ndarray:
     """Filter `noisy` by the principal components of `pilot`, which may be the same array.
 
-    Both are (channel, y, x, 1), to filter each channel alone, or (1, y, x, 4), to filter four together. Patches are
-    matched on `guide`; `noise` is the variance of the patch at each corner. The result is right within `target`,
-    which must lie REACH inside the arrays. `origin` is where the arrays lie in the image, and anchors the groups.
+    This is the weighted covariance of the paper's section 3.3, with each patch's precision as its weight w_j.
+
+    Parameters
+    ----------
+    noisy, pilot
+        Stabilised float32 (channel, y, x, 1), to filter each channel alone, or (1, y, x, 4), to filter four together.
+    guide
+        (y, x), on which patches are matched.
+    noise
+        (y, x): the noise variance of the patch whose top left corner is there.
+    target
+        Where the result is valid. It must lie REACH inside the arrays.
+    origin
+        The arrays' top left corner in the image, which anchors the grid of groups.
     """
     channels, height, width, depth = noisy.shape
     taper = PLAIN_TAPER if depth == 1 else JOINT_TAPER
