@@ -12,7 +12,7 @@ from tilehdr.sensor.radiance import Radiance
 Neutral = tuple[float, ...]  # the camera's response to white, for each of its channels
 
 _USUAL_LIGHTS = np.geomspace(2500, 8000, 40)  # kelvin
-_MOST_TINT = 0.2  # stops off them
+_MOST_TINT = 0.2  # stops by which an estimated white may differ from the nearest of those lights
 _ESTIMATE_SIDE = 512  # pixels of the reduced picture that the white is found in
 _WHITE_PERCENTILE = 99
 

@@ -19,7 +19,7 @@ _Result = TypeVar("_Result")
 
 
 def ignore(_: object) -> None:
-    """Stands in for progress or warnings that nobody follows."""
+    """The default callback for progress and warnings."""
 
 
 def part_of(progress: Progress, start: float, stop: float) -> Progress:

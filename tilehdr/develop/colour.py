@@ -66,7 +66,19 @@ def xyz_to_camera(camera: Camera) -> np.ndarray:
 
 
 def camera_to_rgb(camera: Camera, space: str) -> np.ndarray:
-    """The matrix from white-balanced camera colours to linear RGB. It takes white to white."""
+    """The matrix from white-balanced camera colours to linear RGB. It takes white to white.
+
+    Parameters
+    ----------
+    camera
+        Gives the matrix from XYZ, (channel, 3).
+    space
+        A key of `SPACES`.
+
+    Returns
+    -------
+    (3, channel).
+    """
     if len(camera.channels) == 1:
         return np.ones((3, 1))
     rgb_to_camera = xyz_to_camera(camera) @ SPACES[space].to_xyz

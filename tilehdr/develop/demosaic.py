@@ -8,12 +8,12 @@ from tilehdr.sensor.layout import Layout
 
 KNEE = 2**-10  # of the reference frame's white: about where a sensor's noise is
 
-# Filters for colour along a line, across it, and in all directions. Across is never 0, as a line may lack a colour.
+# Smoothing kernels along a line, across it, and in all directions. No tap is 0, since a line may lack a colour.
 _LONG = np.array([1, 4, 12, 24, 12, 4, 1], np.float32)
 _THIN = np.array([0.01, 1, 0.01], np.float32)
 _ROUND = np.array([1, 4, 6, 4, 1], np.float32)
 _NEIGHBOURS = np.ones((3, 3), np.uint8)
-_VEIL = 1 / 8  # of the strongest colour
+_PEDESTAL = 1 / 8  # of the strongest colour
 
 
 def reach(layout: Layout) -> int:
@@ -26,12 +26,23 @@ def demosaic(image: np.ndarray, layout: Layout, channels: str, knee: float) -> n
 
     Interpolation runs on the logarithm of light, which turns linear below `knee`. Colour differences are then ratios,
     which hold across an edge of any contrast, so that a highlight does not spill into the shadow beside it.
+
+    Parameters
+    ----------
+    image
+        float32 light: (y, x) of a mosaic or of grey, or (y, x, 3).
+    layout
+        The colour of each site.
+    channels
+        The camera's colours, in the order wanted.
+    knee
+        In the units of `image`.
     """
     if not layout.is_mosaic:
         return layout.split(image)
-    veil = _veil(image)
-    veiled = image + veil
-    levels = np.copysign(np.log(np.abs(veiled) * np.float32(1 / knee) + 1), veiled, out=veiled)
+    pedestal = _pedestal(image)
+    raised = image + pedestal
+    levels = np.copysign(np.log(np.abs(raised) * np.float32(1 / knee) + 1), raised, out=raised)
     if layout.is_bayer:
         colours = bayer.interpolate_bayer(levels, layout.colours)
     else:
@@ -43,19 +54,19 @@ def demosaic(image: np.ndarray, layout: Layout, channels: str, knee: float) -> n
         light = np.exp(np.abs(plane))
         light -= 1
         light *= np.float32(knee)
-        np.subtract(np.copysign(light, plane, out=light), veil, out=plane)
+        np.subtract(np.copysign(light, plane, out=light), pedestal, out=plane)
     return colours
 
 
-def _veil(mosaic: np.ndarray) -> np.ndarray:
+def _pedestal(mosaic: np.ndarray) -> np.ndarray:
     """White light that is added while interpolating, in proportion to the strongest colour nearby.
 
     A pure colour has a channel near 0, whose noise the ratios would otherwise multiply into the strong channel.
-    Eroding by more than the blur spreads keeps a highlight's veil out of the shadow beside it.
+    The erosion is wider than the blur, which keeps a highlight's pedestal out of the shadow beside it.
     """
     strongest = cv2.erode(cv2.dilate(mosaic, _NEIGHBOURS), np.ones((7, 7), np.uint8))
     box = np.full(5, 1 / 5, np.float32)
-    return cv2.sepFilter2D(np.maximum(strongest, 0, out=strongest), -1, box * _VEIL, box)
+    return cv2.sepFilter2D(np.maximum(strongest, 0, out=strongest), -1, box * _PEDESTAL, box)
 
 
 def site_masks(layout: Layout, channels: str, shape: tuple[int, ...]) -> np.ndarray:

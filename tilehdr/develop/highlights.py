@@ -12,8 +12,8 @@ from tilehdr.develop.balance import Neutral
 from tilehdr.develop.demosaic import site_masks
 from tilehdr.sensor.radiance import Radiance
 
-LATE_START = 0.92  # keeps every colour that was measured
-EARLY_START = 0.72  # gives up some, to leave no contour around a highlight
+LATE_START = 0.92  # for linear outputs, which keep every colour that was measured
+EARLY_START = 0.72  # for tone mapping: a longer fade to grey leaves no contour around a highlight
 _CLIPPED = 0.98
 _NEARBY = np.ones((5, 5), np.uint8)
 
@@ -44,6 +44,17 @@ def mend_highlights(colours: np.ndarray, radiance: Radiance, neutral: Neutral, s
     """Mend balanced (channel, y, x) in place.
 
     One clipped channel rises to the mean of the others. With two or more, the hue is unknown, and the pixel is grey.
+
+    Parameters
+    ----------
+    colours
+        float32 light, divided by `neutral`.
+    radiance
+        Gives the clip levels.
+    neutral
+        The camera's response to white.
+    start
+        The share of the clip level from which a pixel fades to grey.
     """
     if len(colours) == 1:
         return

@@ -31,7 +31,21 @@ def double(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def texture(image: np.ndarray, levels: int, coarse: np.ndarray | None = None) -> np.ndarray:
-    """The texture in the finest `levels` of an image's pyramid, added to `coarse`, the texture of all the others."""
+    """The texture in the finest `levels` of an image's pyramid, added to `coarse`, the texture of all the others.
+
+    Parameters
+    ----------
+    image
+        (y, x) float32 brightness in stops.
+    levels
+        How many levels of the Laplacian pyramid to compute.
+    coarse
+        The texture at level `levels`, in stops; 0 if not given.
+
+    Returns
+    -------
+    (y, x) float32, in stops.
+    """
     guides = [image]
     for _ in range(levels):
         guides.append(halve(guides[-1]))

@@ -46,7 +46,7 @@ def brightness(colours: np.ndarray) -> np.ndarray:
 
 
 def to_stops(light: np.ndarray, floor: float, ceiling: float) -> np.ndarray:
-    """Of the magnitude, so that noise around black reads as its own level and not as no light."""
+    """log2 of the magnitude of light, so that noise around black counts as dim light and not as none."""
     return np.log2(np.minimum(np.abs(light), ceiling) + np.float32(2**floor))
 
 

@@ -39,6 +39,17 @@ class Tone:
 
 
 def measure_tone(survey: Survey, look: Look, span: float = 1.0) -> Tone:
+    """Meter a picture: choose its exposure, and how much of its contrast to remove.
+
+    Parameters
+    ----------
+    survey
+        The picture's reduced brightness, in stops from the shortest exposure's white.
+    look
+        Gives the operator, and the compression if the user has set one.
+    span
+        See `Tone.span`.
+    """
     lit = np.flatnonzero(cv2.erode(survey.stops, np.ones((5, 5), np.uint8)) > NO_LIGHT + 2)  # clear of missing data
     if not lit.size:
         return Tone(floor=0.0, compression=0.0, gain=0.0, white=_HIGHLIGHTS, span=span)
@@ -145,11 +156,11 @@ def roll_off(light: np.ndarray, tone: Tone, peak: float = 1) -> np.ndarray:
 
 
 @kernel
-def _curve(light: np.ndarray, peak: float, lean: float) -> None:
-    """A toe, a straight part, then Reinhard's curve, which `lean` makes reach `peak` at a finite white."""
+def _curve(light: np.ndarray, peak: float, steepness: float) -> None:
+    """A toe, a straight part, then Reinhard's curve, in the extended form that reaches `peak` at a finite white."""
     one, grey, knee = np.float32(1), np.float32(MID_GREY), np.float32(_KNEE)
     for index in range(light.size):
         value = min(max(light[index], np.float32(0)), np.float32(1e6))
         value *= (value + np.float32(_TOE * MID_GREY)) / (value + grey) * np.float32(2 / (1 + _TOE))
         over = max(value - knee, np.float32(0)) / (peak - knee)
-        light[index] = min(min(value, knee) + (peak - knee) * over * (one + over * lean) / (one + over), peak)
+        light[index] = min(min(value, knee) + (peak - knee) * over * (one + over * steepness) / (one + over), peak)

@@ -16,7 +16,7 @@ from tilehdr.errors import InputError
 from tilehdr.formats import dng_tags, exif, limits, opcodes
 from tilehdr.formats.ifd import Directory
 from tilehdr.formats.windows import Windows, per_pixel, shifted, tiled
-from tilehdr.readers.dng_levels import Levels
+from tilehdr.readers.dng_levels import RawLevels
 from tilehdr.readers.tiff_windows import access, check_page, full_images, open_tiff, page_windows
 from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.layout import UNKNOWN, Layout
@@ -51,7 +51,7 @@ def _describe_page(source: str, page: Any, index: int, main: Directory) -> Frame
     tags = Directory(page.parent, page.offset)
     active, crop = _areas(source, page, tags)
     layout, channels = _layout(source, page, tags, crop)
-    levels = Levels(source, page, tags, layout, active, crop)
+    levels = RawLevels(source, page, tags, layout, active, crop)
     windowed, banded = (False, False) if _is_interleaved(tags) else access(source, page, 2 * limits.WHOLE_BYTES)
     if not windowed:
         limits.check_size(source, (page.imagelength, page.imagewidth), limits.MAX_RAW_PIXELS)
@@ -177,7 +177,7 @@ def open_image(frame: Frame) -> Iterator[Windows]:
         with reading(frame.source):
             page = _raw_images(tiff)[frame.page]
             tags = Directory(tiff, page.offset)
-            levels = Levels(frame.source, page, tags, frame.layout, *_areas(frame.source, page, tags))
+            levels = RawLevels(frame.source, page, tags, frame.layout, *_areas(frame.source, page, tags))
             stored: Any = page_windows(frame.source, page)
             if _is_interleaved(tags):
                 stored = _deinterleaved(stored[...], _interleave(tags))

@@ -14,7 +14,7 @@ from tilehdr.storage.sources import damaged
 _CURVED_WHITE = 65535.0  # the scale that values get once a lossy file's curves are undone
 
 
-class Levels:
+class RawLevels:
     """The levels of one raw image. `crop` lies within the active area, where all the patterns are anchored."""
 
     def __init__(self, source: str, page: Any, tags: Directory, layout: Layout, active: Box, crop: Box) -> None:

@@ -21,7 +21,7 @@ from tilehdr.storage.sources import is_url, open_source
 
 # The releases of LibRaw whose structures start as below. Compare libraw_types.h before adding one.
 _KNOWN_RELEASES = ((0, 21), (0, 22))
-_SURVEYED = range(48)  # rows and columns; a multiple of the side of every pattern
+_PATTERN_RANGE = range(48)  # rows and columns; a multiple of the side of every pattern
 
 
 class Header(NamedTuple):
@@ -99,7 +99,7 @@ def _from_libraw(library: Any, source: str, raw: Any) -> Header | None:
         if (identity.colours, identity.letters) != (raw.num_colors, raw.color_desc):
             return None
         shot = library.libraw_get_imgother(handle).contents
-        sites = [[library.libraw_COLOR(handle, y, x) for x in _SURVEYED] for y in _SURVEYED]
+        sites = [[library.libraw_COLOR(handle, y, x) for x in _PATTERN_RANGE] for y in _PATTERN_RANGE]
         return Header(
             identity.make.decode(errors="replace"),
             identity.model.decode(errors="replace"),
@@ -143,7 +143,7 @@ def _from_rawpy(source: str, raw: Any) -> Header:
     sites, shot = None, raw.other
     if raw.raw_type == rawpy.RawType.Flat and raw.num_colors > 1:
         top, left = raw.sizes.top_margin, raw.sizes.left_margin
-        sites = np.array([[raw.raw_color(top + y, left + x) for x in _SURVEYED] for y in _SURVEYED])
+        sites = np.array([[raw.raw_color(top + y, left + x) for x in _PATTERN_RANGE] for y in _PATTERN_RANGE])
     frames = 1
     while frames <= MAX_FRAMES and _has_frame(source, frames):
         frames += 1

@@ -25,7 +25,7 @@ from tilehdr.storage.sources import damaged, is_url, open_source, reading
 # Without a handler, Python prints tifffile's remarks on odd tags.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
-# The most that each compression can shrink data. The rest have no such bound, and get one that real images stay below.
+# The most that each compression can shrink data. For the others, _OTHER_RATIO is above that of any real image.
 _BEST_RATIO = {
     COMPRESSION.NONE: 1,
     COMPRESSION.PACKBITS: 65,

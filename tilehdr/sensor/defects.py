@@ -23,10 +23,20 @@ Single = Any  # float32 in a kernel
 
 
 def mend_hot_pixels(planes: np.ndarray, layout: Layout, model: SensorModel) -> None:
-    """Replace defects in float32 (plane, y, x) sensor values, in place. Reads at most two plane pixels away."""
+    """Replace defects in float32 (plane, y, x) sensor values, in place. Reads at most two plane pixels away.
+
+    Parameters
+    ----------
+    planes
+        One frame as the sensor gave it, black level included. NaN marks missing data.
+    layout
+        Says which planes' sites are adjacent.
+    model
+        The frame's levels and noise curve, in sensor values.
+    """
     if min(planes.shape[1:]) < 4:
         return
-    # As (black, gain, read variance or clip level; plane), since a kernel takes no Response.
+    # As (black, gain, read variance or clip level; plane), since a kernel takes no dataclass.
     curves = np.array([model.black, model.gain, model.read_variance, model.clip], np.float32)
     suspects = np.ones(planes.shape[2], np.bool_)
     for plane, y, x, value in _find_defects(np.ascontiguousarray(planes), layout.period, curves, suspects):
