@@ -27,7 +27,7 @@ class ImageFile:
     profile: bytes = b""  # ICC
     position: tuple[int, int] | None = None  # of the top left corner, on the panorama
     canvas: tuple[int, int] | None = None  # the panorama's height and width
-    stated: Entry | None = None  # what the file says that a list of frames could
+    stated: Entry | None = None  # pattern, levels and exposure, from a zarr's attributes
 
     @property
     def is_float(self) -> bool:

@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -13,11 +13,12 @@ import numpy as np
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
 from tilehdr.formats.quantities import Values, parse_gamma
-from tilehdr.readers import dng, layers, reconcile
+from tilehdr.readers import layers, reconcile
 from tilehdr.readers.frame_list import Entry, is_frame_list, read_frame_list
 from tilehdr.readers.image_file import ImageFile, linear_windows
 from tilehdr.readers.isolation import isolated, stop_helpers_soon
-from tilehdr.readers.recognise import open_image_files, open_images
+from tilehdr.readers.recognise import open_images
+from tilehdr.readers.table import READERS
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.storage.sources import is_url, match_wildcards
 
@@ -84,7 +85,7 @@ def headers(source: str) -> list[Frame]:
 
 
 def _describe(files: list[Entry], exposures: Values | None, gamma: str | None) -> tuple[list[Frame], list[str]]:
-    """The frames and the warnings, which a helper process cannot pass on in any other way."""
+    """The frames and the warnings. A helper process cannot call `warn`, so it returns them."""
     warnings: list[str] = []
     with ExitStack() as opened:
         found: list[Frame | ImageFile] = []
@@ -102,7 +103,7 @@ def _describe(files: list[Entry], exposures: Values | None, gamma: str | None) -
 
 
 def _completed(entry: Entry, image: Frame | ImageFile) -> Entry:
-    """What the user says of an image and, where that is nothing, what its zarr does."""
+    """The user's entry for an image, with its gaps filled from the attributes of a zarr."""
     if not isinstance(image, ImageFile) or image.stated is None:
         return entry
     own = replace(entry, pattern=image.stated.pattern, black=image.stated.black, white=image.stated.white)
@@ -122,20 +123,19 @@ def _as_frames(found: list[Frame | ImageFile], entries: list[Entry], gamma: str 
 @contextmanager
 def open_windows(frame: Frame) -> Iterator[Any]:
     """A frame that slices like an array, from any thread. Memory is bounded if the frame is `windowed`."""
-    if frame.reader == "LibRaw":
-        yield decode(frame)[0]
-    elif frame.reader == "DNG":
-        with dng.open_image(frame) as image:
-            yield image
-    else:
-        with open_image_files(frame.reader, frame.source) as images:
+    reader = READERS[frame.reader]
+    if reader.plain:
+        with reader.load().open_image_files(frame.source) as images:
             yield linear_windows(frame, images[frame.page])
+    else:
+        with nullcontext(decode(frame)[0]) if reader.native else reader.load().open_image(frame) as image:
+            yield image
 
 
 def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
     """A whole frame, and its description with the levels and the camera's colour filled in."""
     # A damaged file can crash LibRaw, or make it print. A URL may mean something only to this process.
-    native = frame.reader == "LibRaw" and not is_url(frame.source)
+    native = READERS[frame.reader].native and not is_url(frame.source)
     if frame.windowed or not (frame.isolated or native):
         return _decode(frame)
     seconds = HEADER_SECONDS + _SECONDS_A_MEGAPIXEL * frame.shape[0] * frame.shape[1] / 1e6
@@ -147,10 +147,8 @@ def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
 
 
 def _decode(frame: Frame) -> tuple[np.ndarray, Frame]:
-    if frame.reader == "LibRaw":
-        from tilehdr.readers import libraw
-
-        image, frame = libraw.decode(frame)
+    if READERS[frame.reader].native:
+        image, frame = READERS[frame.reader].load().decode(frame)
         reconcile.check_levels(frame)
         return image, frame
     with open_windows(frame) as windows:

@@ -1,6 +1,6 @@
 """The curve and the primaries of developed layers.
 
-develop.colour has like matrices, but loads Numba, which the decoders' helper processes do without.
+develop.colour has similar matrices, but loads Numba, which the decoders' helper processes do without.
 """
 
 from collections.abc import Sequence

@@ -7,8 +7,9 @@ from contextlib import AbstractContextManager, nullcontext
 from tilehdr.errors import InputError
 from tilehdr.readers import dng, tiff
 from tilehdr.readers.image_file import ImageFile
+from tilehdr.readers.table import READERS
 from tilehdr.readers.tiff_windows import open_tiff
-from tilehdr.sensor.frame import Frame, Reader
+from tilehdr.sensor.frame import Frame
 from tilehdr.storage.sources import is_zarr, open_source, reading
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -35,43 +36,28 @@ class NotAFrame(InputError):
 def open_images(source: str) -> AbstractContextManager[Sequence[Frame | ImageFile]]:
     """What a file holds: a camera's frames, or plain images that `layers.describe` has yet to make frames of."""
     if is_zarr(source):
-        return open_image_files("zarr", source)
+        return READERS["zarr"].load().open_image_files(source)
     start = _first_bytes(source)
     if start.startswith(_EXR):
-        return open_image_files("EXR", source)
+        return READERS["EXR"].load().open_image_files(source)
     readable_as_tiff = False
     if start.startswith(_TIFF) and start[8:10] != b"CR":  # Canon's mark
         with open_tiff(source) as file, reading(source):
             if dng.is_dng(file):
                 return nullcontext(dng.describe(source, file))
             if not tiff.may_be_raw(file):
-                return open_image_files("TIFF", source)
+                return tiff.open_image_files(source)
             readable_as_tiff = not tiff.holds_only_preview(file)
-    from tilehdr.readers import libraw
-
-    if frames := libraw.describe(source):
+    if frames := READERS["LibRaw"].load().describe(source):
         return nullcontext(frames)
     if readable_as_tiff:
-        return open_image_files("TIFF", source)
+        return tiff.open_image_files(source)
     if re.match(_RAW_MARKS, start, re.DOTALL):
         raise InputError(
             f"{source}: a RAW file that is incomplete, or from a camera that LibRaw does not know. "
             "Copy it again; if it is intact, upgrade rawpy or convert it to DNG."
         )
     raise NotAFrame(f"{source}: not a RAW file, nor a TIFF or EXR. Give the camera's RAW files.")
-
-
-def open_image_files(reader: Reader, source: str) -> AbstractContextManager[list[ImageFile]]:
-    """The plain images of a file whose kind is known. OpenImageIO and zarr are slow to load, so they come late."""
-    if reader == "EXR":
-        from tilehdr.readers import exr
-
-        return exr.open_image_files(source)
-    if reader == "zarr":
-        from tilehdr.readers import zarr_frames
-
-        return zarr_frames.open_image_files(source)
-    return tiff.open_image_files(source)
 
 
 def _first_bytes(source: str) -> bytes:

@@ -45,7 +45,7 @@ def with_exposures(entries: list[Entry], exposures: Values | None) -> list[Entry
 
 
 def reconcile_frames(frames: list[Frame], entries: list[Entry], warn: Warn) -> list[Frame]:
-    """The frames of one bracket, with the user's word put above the files'."""
+    """The frames of one bracket, in which what the user states overrules the files."""
     _refuse_stray_results(frames)
     frames = [_with_levels(_with_pattern(frame, entry), entry) for frame, entry in zip(frames, entries, strict=True)]
     _check_alike(frames, warn)

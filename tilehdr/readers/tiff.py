@@ -60,16 +60,8 @@ def _stored(source: str, page: Any, index: int) -> ImageFile:
     tags = Directory(page.parent, page.offset)
     layout = _layout(source, page, tags)
     windowed, banded = access(source, page, limits.WHOLE_BYTES)
-    frame = Frame(
-        source,
-        (page.imagelength, page.imagewidth),
-        layout,
-        "TIFF",
-        windowed,
-        page=index,
-        dtype=page.dtype.name,
-        banded=banded,
-    )
+    shape = page.imagelength, page.imagewidth
+    frame = Frame(source, shape, layout, "TIFF", windowed, page=index, dtype=page.dtype.name, banded=banded)
     colours = 3 if layout.planes == 3 else 1
     position = None
     if _X_POSITION in tags or _Y_POSITION in tags:

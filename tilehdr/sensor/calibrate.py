@@ -1,4 +1,4 @@
-"""Measure each frame's response from a bounded sample: levels, noise and exposure."""
+"""Measure each frame's sensor model from a bounded sample: levels, noise and exposure."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -25,36 +25,50 @@ Samples = Sequence[Sequence[np.ndarray]]  # for each frame, its windows
 
 
 def calibrate(frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.ndarray], warn: Warn) -> Calibration:
-    """Calibrate decoded frames, given each one's `sample_boxes` as (plane, y, x) arrays and its `shrink` overview.
+    """Measure the levels, the noise and the exposure of each frame.
 
-    Exposures are provisional until `refine_exposures` has compared the aligned frames.
+    Parameters
+    ----------
+    frames
+        What the files state, after decoding.
+    samples
+        For each frame, its windows at `sample_boxes`, as (plane, y, x) in sensor values.
+    overviews
+        For each frame, (mean or maximum, plane, y, x) in sensor values, from `shrink`.
+    warn
+        Receives each warning.
+
+    Returns
+    -------
+    Calibration
+        Its exposures are the τ of the paper's equation 2, relative to the shortest. They are provisional until
+        `refine_exposures` has compared the aligned frames.
     """
     layout = frames[0].layout
     pixels = overview_factor(layout.plane_shape(frames[0].shape)) ** 2
     frames = _with_whites(frames, samples, overviews, warn)
     models = [_as_stated(frame, windows) for frame, windows in zip(frames, samples, strict=True)]
     plateaus = [find_plateaus(overview, own, pixels) for overview, own in zip(overviews, models, strict=True)]
-    wary = list(map(below_plateaus, models, plateaus))
+    lowest_clips = list(map(below_plateaus, models, plateaus))
 
     stated = stated_exposures(frames)
-    exposures = first_exposures(stated, overviews, wary)
+    exposures = first_exposures(stated, overviews, lowest_clips)
     exposure_source = _exposure_source(stated, exposures, warn)
     span = models[int(np.argmin(exposures))].span
     models = [_on_one_scale(own, exposure, span) for own, exposure in zip(models, exposures, strict=True)]
-    for doubt in check_metadata(frames, overviews):
-        warn(doubt)
+    check_metadata(frames, overviews, warn)
 
-    meter = _NoiseMeter(samples, wary, tuple(models), layout, span, _rounding_variance(samples, span))
+    estimator = _NoiseEstimator(samples, lowest_clips, tuple(models), layout, span, _rounding_variance(samples, span))
     groups = _by_iso(frames, exposures)
     if layout.is_mosaic and len(groups) == 1 and (exposure_source == "measured" or not frames[0].iso):
-        groups = _by_noise(groups[0], exposures, meter)
+        groups = _by_noise(groups[0], exposures, estimator)
     evidence = {}
     for group in groups:
-        points, grain = meter.measure(group)
-        curves = meter.fit(points)
+        points, grain = estimator.measure(group)
+        curves = estimator.fit(points)
         for index in group:
             frame = frames[index]
-            profile = _profile(frame, curves, points, meter.least_variance)
+            profile = _profile(frame, curves, points, estimator.least_variance)
             models[index] = replace(with_curves(models[index], profile or curves), grain=grain)
             evidence[index] = Evidence(
                 source=frame.source,
@@ -70,27 +84,27 @@ def calibrate(frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.
         for index, clip in zip(group, clip_levels(models, overviews, plateaus, group), strict=True):
             models[index] = replace(models[index], clip=clip)
     in_order = [evidence[index] for index in range(len(frames))]
-    return Calibration(models, in_order, layout, pixels, meter.least_variance)
+    return Calibration(models, in_order, layout, pixels, estimator.least_variance)
 
 
 @dataclass(frozen=True)
-class _NoiseMeter:
+class _NoiseEstimator:
     """Measures the noise of any group of a bracket's frames. A group lists indices in order of exposure."""
 
     samples: Samples
-    wary: Sequence[SensorModel]  # with every plateau taken for saturation
+    lowest_clips: Sequence[SensorModel]  # with every plateau taken for saturation
     stated: Sequence[SensorModel]
     layout: Layout
     span: float
     least_variance: float
 
     def measure(self, group: list[int]) -> tuple[Points, tuple[float, float]]:
-        """Within the wary limits. If that leaves nothing, as of a flat or a dark frame, within the stated ones."""
+        """Measure below every plateau. A flat or dark frame may have nothing there; then use its stated levels."""
         places = np.unique(np.linspace(0, len(group) - 1, MOST_FRAMES).round().astype(int))
         chosen = [group[place] for place in places]
         windows = [self.samples[index] for index in chosen]
-        wary = [self.wary[index] for index in chosen]
-        points, grain = measure_noise(windows, wary, self.layout, self.least_variance)
+        models = [self.lowest_clips[index] for index in chosen]
+        points, grain = measure_noise(windows, models, self.layout, self.least_variance)
         if any(points.values()):
             return points, grain
         stated = [replace(self.stated[index], floor=None) for index in chosen]
@@ -113,7 +127,7 @@ def _exposure_source(stated: list[float] | None, exposures: list[float], warn: W
 
 
 def _rounding_variance(samples: Samples, span: float) -> float:
-    """Fractions are taken to have 16 bits."""
+    """The variance of rounding to whole sensor values. Floats from 0 to 1 are taken to have 16 bits."""
     step = 1.0 if span >= LEAST_WHOLE_SPAN and _whole_numbers(samples) else span / 2**16
     return step**2 / 12
 
@@ -158,16 +172,16 @@ def _by_iso(frames: Sequence[Frame], exposures: Sequence[float]) -> list[list[in
     return list(groups.values())
 
 
-def _by_noise(order: list[int], exposures: Sequence[float], meter: _NoiseMeter) -> list[list[int]]:
-    """The same without tags. In an ISO bracket, the gain rises with each step as the exposure does."""
+def _by_noise(order: list[int], exposures: Sequence[float], estimator: _NoiseEstimator) -> list[list[int]]:
+    """Group frames where no tag gives the ISO. In an ISO bracket, the gain rises as the exposure does."""
     steps = [order[:1]]
     for dim, bright in pairwise(order):
         if exposures[bright] > ALIKE * exposures[dim]:
             steps.append([])
         steps[-1].append(bright)
-    if len(steps) == 1 or not (least := meter.gain(steps[0])):
+    if len(steps) == 1 or not (least := estimator.gain(steps[0])):
         return [order]
-    rises = ((exposures[step[0]] / exposures[order[0]], meter.gain(step) / least) for step in steps[1:])
+    rises = ((exposures[step[0]] / exposures[order[0]], estimator.gain(step) / least) for step in steps[1:])
     return steps if all(exposure**0.75 < rise < exposure**1.25 for exposure, rise in rises) else [order]
 
 

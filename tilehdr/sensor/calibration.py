@@ -9,7 +9,7 @@ from tilehdr.sensor.noise_curve import NoisePoint
 
 @dataclass(frozen=True)
 class Evidence:
-    """What a frame's file states, beside where its response came from."""
+    """What a frame's file states, and where its sensor model came from."""
 
     source: str
     stated_exposure: float | None  # relative to the shortest, from time, ISO and aperture; None without them

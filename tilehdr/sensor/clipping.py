@@ -53,7 +53,24 @@ def clip_levels(
     plateaus: Sequence[Sequence[Plateau | None]],
     group: Sequence[int],
 ) -> list[tuple[float, ...]]:
-    """The clip levels of the frames in `group`, which share an ISO. `models` hold the stated ones."""
+    """Decide which plateaus are saturation.
+
+    Parameters
+    ----------
+    models
+        Of all frames, with their noise and the stated clip levels.
+    overviews
+        For each frame, (mean or maximum, plane, y, x) in sensor values.
+    plateaus
+        For each frame and plane, from `find_plateaus`.
+    group
+        The indices of frames that share an ISO, and so their clip levels.
+
+    Returns
+    -------
+    list
+        For each frame of `group`, the sensor value at which each plane saturates.
+    """
     planes = range(len(models[0].black))
     found: list[list[float]] = [[] for _ in planes]
     for frame in group:
@@ -105,7 +122,7 @@ def _mound(means: np.ndarray, maxima: np.ndarray, black: float, white: float, pi
     spread = sigma
     if pixels > 1:  # Blom's estimate of how many σ the greatest of a cell's pixels lies above their mean.
         spread = np.median((maxima - means)[inside]) / NormalDist().inv_cdf((pixels - 0.375) / (pixels + 0.25))
-    # The response bends over some way below the mound.
+    # The sensor stops being linear some way below the mound.
     return Plateau(float(centre - max(4 * spread, 4 * sigma, 12 * step)), float(spread), cells, quiet=0.55)
 
 

@@ -35,6 +35,13 @@ def restore_floor(planes: np.ndarray, model: SensorModel) -> None:
     """Lower each float32 sample that was cut off to what it is expected to have been, in place, so that means are true.
 
     The more of its neighbours were cut off too, the further below the floor it lay. Reads two plane pixels away.
+
+    Parameters
+    ----------
+    planes
+        (plane, y, x) in sensor values.
+    model
+        With the floor and the noise curves.
     """
     if model.floor is None:
         return

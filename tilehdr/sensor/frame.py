@@ -8,8 +8,8 @@ import numpy as np
 
 from tilehdr.sensor.layout import Layout
 
-Warn = Callable[[str], None]  # how low layers pass a warning up
-Reader = Literal["LibRaw", "DNG", "TIFF", "EXR", "zarr", "array"]
+Warn = Callable[[str], None]  # receives each warning for the user
+ReaderName = Literal["LibRaw", "DNG", "TIFF", "EXR", "zarr", "array"]
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Camera:
     model: str = ""
     # XYZ under D65 to camera colours, a row for each of `channels`; None when unknown.
     xyz_to_camera: tuple[tuple[float, ...], ...] | None = None
-    # The camera's response to white as shot, for each of `channels`; None when unknown.
+    # The camera's values for white as shot, for each of `channels`; None when unknown.
     neutral: tuple[float, ...] | None = None
     channels: str = "RGB"
     orientation: int = 1  # as in EXIF
@@ -43,7 +43,7 @@ class Frame:
     source: str  # a path or URL, or a name for an array
     shape: tuple[int, int]  # of the picture, without the sensor's margins
     layout: Layout
-    reader: Reader
+    reader: ReaderName
     windowed: bool  # whether a part can be read without decoding the whole
     page: int = 0  # which image, in a file that holds several
     # Sensor values for each plane. Empty until decoding, where the header does not tell; white may stay unknown.

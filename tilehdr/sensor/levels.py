@@ -20,14 +20,26 @@ MOST_GREEN_OFFSET = 0.002  # of the span
 
 
 def black_errors(frames: Sequence[Cells], layout: Layout) -> np.ndarray:
-    """How much higher each black level is than stated, (frame, plane), from aligned frames in order of exposure.
+    """Check the black level, O in the paper's equation 2, against the frames.
 
     Errors e in two frames leave an offset of e_dim − slope · e_bright in the line between them.
+
+    Parameters
+    ----------
+    frames
+        Aligned, in order of exposure.
+    layout
+        The colour of each plane.
+
+    Returns
+    -------
+    numpy.ndarray
+        (frame, plane): by how many sensor values each black level lies above the stated one.
     """
     lines = [_line_despite_blur(dim.view(), bright.view()) for dim, bright in pairwise(frames)]
     least = LEAST_BLACK_ERROR * frames[0].model.span
     # An error that all colours share shows most clearly in their mean.
-    shared = _along_the_chain(lines, least)
+    shared = _errors_by_frame(lines, least)
     errors = np.repeat(shared[:, None], layout.planes, axis=1)
     for colour in layout.distinct_colours if layout.planes > 1 else ():
         planes = layout.planes_of(colour)
@@ -35,8 +47,8 @@ def black_errors(frames: Sequence[Cells], layout: Layout) -> np.ndarray:
             line and _unexplained(line, frames[dim].view(planes), frames[dim + 1].view(planes), shared[dim : dim + 2])
             for dim, line in enumerate(lines)
         ]
-        errors[:, planes] += _along_the_chain(rest, least)[:, None]
-    return errors if all(map(_leaves_light, frames, errors)) else np.zeros_like(errors)
+        errors[:, planes] += _errors_by_frame(rest, least)[:, None]
+    return errors if all(map(_is_plausible_black, frames, errors)) else np.zeros_like(errors)
 
 
 def _line_despite_blur(dim: View, bright: View) -> Line | None:
@@ -53,7 +65,7 @@ def _line_despite_blur(dim: View, bright: View) -> Line | None:
     return Line(line.slope, Estimate(line.offset.value, float(np.hypot(line.offset.error, drift))))
 
 
-def _leaves_light(cells: Cells, errors: np.ndarray) -> bool:
+def _is_plausible_black(cells: Cells, errors: np.ndarray) -> bool:
     """A black level cannot lie above much of the picture."""
     signal, noise = cells.view()
     margin = 4 * np.sqrt(noise.variance(errors.mean())) + 0.05 * abs(errors.mean())
@@ -69,10 +81,10 @@ def _unexplained(line: Line, dim: View, bright: View, errors: np.ndarray) -> Lin
     return Line(line.slope, Estimate(offset, float(np.hypot(own.offset.error, line.offset.error))))
 
 
-def _along_the_chain(lines: Sequence[Line | None], least: float) -> np.ndarray:
+def _errors_by_frame(lines: Sequence[Line | None], least: float) -> np.ndarray:
     """Suppose one error in all frames. Then let each shorter frame depart from it, if it clearly does."""
-    telling = [line for line in lines if line and line.slope.value < DISTINCT]
-    votes = [Estimate(*np.divide(line.offset, 1 - line.slope.value)) for line in telling]
+    distinct = [line for line in lines if line and line.slope.value < DISTINCT]
+    votes = [Estimate(*np.divide(line.offset, 1 - line.slope.value)) for line in distinct]
     common = pool(votes) if votes else Estimate(0, 0)
     errors = np.full(len(lines) + 1, common.value if common.differs(0, BEYOND_DOUBT, least) else 0.0)
     for dim, line in reversed(list(enumerate(lines))):

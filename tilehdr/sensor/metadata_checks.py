@@ -1,21 +1,21 @@
-"""Statements that the pixels contradict, and that only the user can put right."""
+"""Warnings of metadata that the pixels contradict, and that only the user can correct."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.frame import Frame, Warn
 
 BEYOND_WHITE = 1.9  # spans; cameras go a little past their white level, but not by a whole bit
 MORE_ALIKE = 4.0  # times, that one diagonal's sites must be before they are taken for the greens
 LEAST_CELLS = 100
 
 
-def check_metadata(frames: Sequence[Frame], overviews: Sequence[np.ndarray]) -> Iterator[str]:
+def check_metadata(frames: Sequence[Frame], overviews: Sequence[np.ndarray], warn: Warn) -> None:
     """At most one warning of each kind."""
     for check in (_white_too_low, _greens_elsewhere):
-        if doubt := next(filter(None, map(check, frames, overviews)), None):
-            yield doubt
+        if message := next(filter(None, map(check, frames, overviews)), None):
+            warn(message)
 
 
 def _white_too_low(frame: Frame, overview: np.ndarray) -> str | None:

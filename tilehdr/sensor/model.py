@@ -25,7 +25,7 @@ class SensorModel:
     floor: float | None = None
     # Variance of 2×2 and of 4×4 means, over what white noise would give. Above 1 in developed images.
     grain: tuple[float, float] = (1.0, 1.0)
-    # Each plane's response relative to its colour's, where the two greens differ. Empty where all are 1.
+    # Each plane's sensitivity relative to its colour's, where the two greens differ. Empty where all are 1.
     sensitivity: tuple[float, ...] = ()
 
     @property

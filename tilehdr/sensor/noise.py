@@ -32,7 +32,7 @@ GREENS = "G-G"
 BINS_PER_STOP = 2
 FLATTEST = 0.1  # the share of a bin that is measured, unless more of it is flat
 LEAST_BLOCKS = 6
-TEXTURE = 0.5  # the doubt in a variance, for each e-fold by which its blocks are rougher than noise
+TEXTURE = 0.5  # the relative error of a variance, for each e-fold by which its blocks are rougher than noise
 SMALL = 600_000  # values, up to which blocks overlap
 LEAST_POINTS = 4  # for a colour to have a curve of its own
 SHARED_CURVE = (0.7, 1.25)  # A colour whose variance is between these times green's shares its curve.
@@ -45,7 +45,26 @@ Points = dict[str, list[NoisePoint]]
 def measure_noise(
     samples: Sequence[Sequence[np.ndarray]], models: Sequence[SensorModel], layout: Layout, least_variance: float
 ) -> tuple[Points, tuple[float, float]]:
-    """Variance by level, for each colour and for `GREENS`, and the grain; from frames of one ISO, shortest first."""
+    """Measure noise variance by level: the observations {x, σ(x)} of the paper's section on noise estimation.
+
+    Parameters
+    ----------
+    samples
+        Frames of one ISO, shortest first, each as windows of (plane, y, x) in sensor values.
+    models
+        Their black, clip and floor levels.
+    layout
+        The colour of each plane.
+    least_variance
+        That of rounding, in squared sensor values.
+
+    Returns
+    -------
+    points
+        Levels above black and their variances, in sensor values, for each colour and for `GREENS`.
+    grain
+        As in `SensorModel`.
+    """
     if min(samples[0][0].shape[1:]) < 2 * SIDE:  # With no flat block to choose, detail would pass for noise.
         return {colour: [] for colour in layout.colours}, (1.0, 1.0)
     frames = [(_overlapping(windows), model) for windows, model in zip(samples, models, strict=True)]
@@ -162,5 +181,5 @@ def _flattest(table: np.ndarray, frequencies: int) -> NoisePoint:
     flat = np.flatnonzero(measure[:count] <= 4 * np.median(measure[:count]))  # without hot pixels
     variance = float(measure[flat].mean())
     # Where even the flattest blocks are rougher than noise, some of that texture is in the measure too.
-    doubt = TEXTURE * np.log(max(float(guide[flat].mean()) / variance, 1)) if variance else 0
-    return NoisePoint(float(level[flat].mean()), variance, float(np.sqrt(2 / (frequencies * len(flat))) + doubt))
+    bias = TEXTURE * np.log(max(float(guide[flat].mean()) / variance, 1)) if variance else 0
+    return NoisePoint(float(level[flat].mean()), variance, float(np.sqrt(2 / (frequencies * len(flat))) + bias))

@@ -36,6 +36,20 @@ def fit_curve(points: list[NoisePoint], span: float, least_variance: float) -> N
     """Fit read noise, shot noise and a term in level² for texture, and return the first two.
 
     Texture only ever adds, so a point far above the curve costs little and a point below it much.
+
+    Parameters
+    ----------
+    points
+        Measured variances, by level above black.
+    span
+        White minus black, in sensor values.
+    least_variance
+        That of rounding, below which the read variance cannot lie.
+
+    Returns
+    -------
+    NoiseCurve
+        The linear σ²(x) that the paper's equation 3 scales to each exposure.
     """
     if not points:
         return NoiseCurve(0.0, least_variance)
