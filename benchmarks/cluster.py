@@ -22,12 +22,9 @@ import zarr
 from processes import LEVELS, Run, panorama, peak_memory, run, verdict
 
 from tilehdr.engine.cluster import Cluster
-from tilehdr.engine.executors import Capacity
 from tilehdr.engine.observer import Observer
-from tilehdr.engine.pipeline import stages
-from tilehdr.engine.stage import Stage
-from tilehdr.jobs.bracket import JOB, describe
-from tilehdr.jobs.planning import make_plan
+from tilehdr.engine.stage import Capacity, Stage
+from tilehdr.jobs.merge import MergeJob, describe, plan_merge
 from tilehdr.settings import Settings
 from tilehdr.storage.work_store import WorkStore
 
@@ -106,10 +103,10 @@ def plan_huge(gigapixels: float, folder: Path) -> tuple[Run, int]:
     planning = run("merge", source, *LEVELS, *options, "-o", output, "--plan-only")
     settings = Settings(exposures="1,8,64", pattern="RGGB", black=512, white=16383)
     frames, _ = describe(source, settings, Observer())
-    plan, _ = make_plan(frames, [output], settings, Capacity(4 * 10**9, 1, CORES), files=True, shared=True)
+    plan = plan_merge(frames, (), [output], settings, Capacity(4 * 10**9, 1, CORES), shared=True).plan
     store = WorkStore()
-    store.start(JOB, plan)
-    return planning, sum(stage.parts for stage in stages(store))
+    store.start(MergeJob.kind, plan)
+    return planning, sum(stage.parts for stage in MergeJob.stages(store))
 
 
 def idle_part(store: WorkStore, index: int) -> None:
@@ -123,10 +120,10 @@ def dispatch(parts: int, folder: Path) -> tuple[float, float, int]:
     client, whichever is slower; and the peak memory of the two together.
     """
     store, threads = WorkStore(str(folder / "idle")), CORES // 2
-    store.start(JOB, Settings())
+    store.start(MergeJob.kind, Settings())
     with started() as (processes, client):
         processes.add_worker(client, threads), processes.add_worker(client, threads)
-        cluster, both = Cluster(client, Settings(), Observer()), (processes.scheduler, psutil.Process())
+        cluster, both = Cluster(client, Settings()), (processes.scheduler, psutil.Process())
         stage = Stage("idle", parts, idle_part, list, at_once=threads)
         cluster.run(stage, store, range(4 * CORES if parts > 4 * CORES else 4), lambda outcome: None)
         before, began = [sum(process.cpu_times()[:2]) for process in both], time.perf_counter()

@@ -27,7 +27,7 @@ import rawpy
 from tilehdr.develop.balance import balance
 from tilehdr.develop.demosaic import KNEE, demosaic, site_masks
 from tilehdr.develop.look import Look
-from tilehdr.engine.threads import one_thread
+from tilehdr.engine.process import one_thread
 from tilehdr.formats.windows import Windows, tiled
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.layout import Layout

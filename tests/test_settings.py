@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tilehdr import InputError, Settings
-from tilehdr.settings import changed, shaping_light
+from tilehdr.settings import changed, merge_settings
 
 
 @pytest.mark.parametrize(
@@ -49,6 +49,6 @@ def test_an_unknown_name_gets_a_suggestion():
 
 def test_only_what_shapes_the_light_is_in_the_fingerprint():
     same = Settings(tile=256, workers=1, memory="1GB", ev=1, overwrite=True, report="a.html", work_dir="w")
-    assert shaping_light(same) == shaping_light(Settings())
+    assert merge_settings(same) == merge_settings(Settings())
     for change in ({"strength": 2}, {"wrap": True}, {"black": 3}, {"tau": 2}, {"crop": "0,0,2,2"}, {"align": False}):
-        assert shaping_light(Settings(**change)) != shaping_light(Settings())
+        assert merge_settings(Settings(**change)) != merge_settings(Settings())

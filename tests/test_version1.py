@@ -14,7 +14,7 @@ from tests.support.jobs import STAGES, Bracket, command, command_json, light_in,
 from tilehdr.engine.calibrate import bracket_of
 from tilehdr.engine.export import radiance_of
 from tilehdr.engine.plan import Plan
-from tilehdr.jobs.planning import name_of
+from tilehdr.jobs.merge import name_of
 from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.stabiliser import decode
 from tilehdr.storage.work_folder import find_store

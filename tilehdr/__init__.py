@@ -11,18 +11,11 @@ from tilehdr.errors import InputError, ResourceError, TilehdrError
 __all__ = ["InputError", "ResourceError", "Result", "Settings", "TilehdrError", "merge", "stream", "video"]
 
 # Loaded on first use, so that the command line starts quickly.
-_HOMES = {
-    "merge": "api.stills",
-    "Result": "jobs.result",
-    "Settings": "settings",
-    "stream": "api.clips",
-    "video": "api.clips",
-}
+_HOMES = {"merge": "api", "stream": "api", "video": "api", "Result": "jobs.merge", "Settings": "settings"}
 
 if TYPE_CHECKING:
-    from tilehdr.api.clips import stream, video
-    from tilehdr.api.stills import merge
-    from tilehdr.jobs.result import Result
+    from tilehdr.api import merge, stream, video
+    from tilehdr.jobs.merge import Result
     from tilehdr.settings import Settings
 
     __version__: str

@@ -1,6 +1,7 @@
 """The one way in which kernels are compiled and cached."""
 
 import hashlib
+import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -38,8 +39,16 @@ class _KernelCache(FunctionCache):
         super().__init__(function)
         self._digest = _digest_with_imports(function.__module__)
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        return super().load_overload(sig, target_context) or _announce_compiling()
+
     def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
         return (*super()._index_key(sig, codegen), self._digest)
+
+
+@cache
+def _announce_compiling() -> None:
+    logging.getLogger(__name__).info("Compiling for this processor. It takes up to a minute, and later runs skip it.")
 
 
 @cache

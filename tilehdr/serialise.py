@@ -1,4 +1,7 @@
-"""Frozen dataclasses to and from what JSON can hold. The reader names the type, so stored data never chooses code."""
+"""Frozen dataclasses to and from what JSON can hold. The reader names the type, so stored data never chooses code.
+
+Released stores and the fingerprints that name them fix this form, so it is not left to a library.
+"""
 
 import base64
 import dataclasses

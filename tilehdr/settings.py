@@ -133,7 +133,7 @@ def section(settings: Settings, title: str) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in names}
 
 
-def shaping_light(settings: Settings) -> Settings:
+def merge_settings(settings: Settings) -> Settings:
     """Only the settings that the merged light depends on, as opposed to the schedule and the look."""
     values = section(settings, MERGING) | section(settings, FRAMES) | section(settings, PAPER)
     del values["report"]

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from tilehdr.batch.grouping import Moment, find_brackets
+from tilehdr.batch.grouping import ShotSettings, find_brackets
 
 ORDERS = [
     (-2, 0, 2),
@@ -32,7 +32,7 @@ def shoot(sets, pause=30.0, within=0.3, base=lambda: -7):
         metered = base()
         for stop in stops:
             seconds = 2 ** (metered + stop)
-            shots.append(Moment(metered + stop, seconds, 1e9 if pause is None else float(int(clock))))
+            shots.append(ShotSettings(metered + stop, seconds, 1e9 if pause is None else float(int(clock))))
             clock += seconds + within
         clock += pause or 0
     return shots, brackets
@@ -76,7 +76,7 @@ def test_a_mixed_card_metered_afresh_for_each_scene():
 def test_snapshots_are_no_brackets():
     chance = random.Random(2)
     times = sorted(chance.uniform(0, 6 * 3600) for _ in range(200))
-    shots = [Moment(chance.randint(-30, -18) / 3, 0.01, 1e9 + 10 * n + time) for n, time in enumerate(times)]
+    shots = [ShotSettings(chance.randint(-30, -18) / 3, 0.01, 1e9 + 10 * n + time) for n, time in enumerate(times)]
     assert sum(map(len, find_brackets(shots))) <= 6
 
 
@@ -94,19 +94,19 @@ def test_names_out_of_order():
 def test_without_exposures_time_alone_decides():
     shots, brackets = shoot([(0,) * 3, STRAY, (0,) * 5])
     assert find_brackets([shot._replace(stops=None) for shot in shots]) == brackets
-    assert find_brackets([Moment(None, None, None)] * 6) == []
+    assert find_brackets([ShotSettings(None, None, None)] * 6) == []
 
 
 @pytest.mark.parametrize("pause", [None, 30])
 @pytest.mark.parametrize("lost", range(9))
 def test_an_unreadable_shot_keeps_its_place(lost, pause):
     shots, brackets = shoot([(0, -2, 2)] * 3, pause)
-    shots[lost] = Moment(None, None, None)
+    shots[lost] = ShotSettings(None, None, None)
     assert find_brackets(shots) == brackets
 
 
 def test_a_forced_size():
-    assert find_brackets([Moment(None, None, None)] * 7, size=3) == [[0, 1, 2], [3, 4, 5]]
+    assert find_brackets([ShotSettings(None, None, None)] * 7, size=3) == [[0, 1, 2], [3, 4, 5]]
     shots, brackets = shoot([(-2, 0, 2), STRAY, (-2, 0, 2)])
     assert find_brackets(shots, size=3) == brackets
     assert find_brackets(shoot([(-2, 0, 2)] * 4)[0], size=6) == [list(range(6)), list(range(6, 12))]

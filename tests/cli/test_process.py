@@ -9,8 +9,6 @@ import pytest
 
 from tests.support.jobs import TILEHDR, Bracket, run_tilehdr
 from tilehdr.cli.main import COMMANDS
-from tilehdr.cli.process import announcing_compilation
-from tilehdr.cli.terminal import Terminal
 
 
 def imported_by(*arguments):
@@ -53,11 +51,3 @@ def test_a_terminal_gets_a_bar_for_each_stage_with_the_time_left(tmp_path):
         while piece := screen.read(4096):
             shown += piece
     assert process.wait() == 0 and all(word in shown for word in (b"align", b"export", b"100%", b"s left"))
-
-
-def test_compiling_is_announced_once(capsys):
-    import numba
-
-    with announcing_compilation(Terminal()):
-        assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
-    assert capsys.readouterr().err.count("Compiling") == 1

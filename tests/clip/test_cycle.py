@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.support.clips import Clip, labelled, reel_of
-from tilehdr.clip.cycle import Step, find_cycle, place_in
+from tests.support.clips import Clip, labelled, sliding_window_of
+from tilehdr.clip.cycle import Step, find_cycle, find_phase
 from tilehdr.errors import InputError
 
 CYCLES = [(0, 3), (2, 0), (0, 2, 4), (2, 0, 4), (0, 4, 0, 2), (0, 1, 2, 3, 4), (0, 1, 2, 3, 4, 5)]
@@ -17,13 +17,13 @@ def steps_of(stops, seed=0):
 
 @given(st.sampled_from(CYCLES), st.integers(7, 30), st.integers(0, 99))
 def test_every_frame_is_placed_though_one_is_dropped(cycle, dropped, seed):
-    places = np.delete(np.arange(32) % len(cycle), dropped)
-    steps = steps_of(np.take(cycle, places), seed)
+    phases = np.delete(np.arange(32) % len(cycle), dropped)
+    steps = steps_of(np.take(cycle, phases), seed)
     found = find_cycle(steps[:12])
     np.testing.assert_allclose(np.subtract(found, found[0]), np.subtract(cycle, cycle[0]), atol=0.3)
     near = len(cycle)
-    placed = [place_in(found, steps[:at][-near:], steps[at:][:near], at) for at in range(len(places))]
-    assert np.take(cycle, placed).tolist() == np.take(cycle, places).tolist()
+    placed = [find_phase(found, steps[:at][-near:], steps[at:][:near], at) for at in range(len(phases))]
+    assert np.take(cycle, placed).tolist() == np.take(cycle, phases).tolist()
 
 
 @pytest.mark.parametrize(
@@ -39,8 +39,8 @@ def test_a_clip_of_one_cycle():
     np.testing.assert_allclose(np.diff(find_cycle(steps_of(np.array([0, 2, 4])))), 2, atol=0.2)
 
 
-def exposures_in(reel, count):
-    return [reel.window(number)[0].model.exposure for number in range(count)]
+def exposures_in(sliding, count):
+    return [sliding.window(number)[0].model.exposure for number in range(count)]
 
 
 @pytest.mark.parametrize("evs", [(0, 3), (2, 0, 4), (0, 1, 2, 3, 4, 5), (0,)], ids=str)
@@ -48,21 +48,21 @@ def exposures_in(reel, count):
 def test_exposures_come_from_the_pixels(evs, told):
     clip = Clip(20, evs)
     raws, truth = np.delete(clip.raws, 15, axis=0), np.delete(clip.shoot.exposures, 15)
-    reel = reel_of(raws, exposures=[f"{ev}EV" for ev in evs] if told == "the cycle" else None)
-    np.testing.assert_allclose(exposures_in(reel, 19), truth, rtol=0.04)
+    sliding = sliding_window_of(raws, exposures=[f"{ev}EV" for ev in evs] if told == "the cycle" else None)
+    np.testing.assert_allclose(exposures_in(sliding, 19), truth, rtol=0.04)
 
 
 def test_metadata_that_wrongly_says_constant_is_overruled_with_a_warning():
     clip, warnings = Clip(8), []
-    reel = reel_of(labelled(clip.raws, [0.01] * 8), warnings.append)
-    np.testing.assert_allclose(exposures_in(reel, 8), clip.shoot.exposures, rtol=0.02)
+    sliding = sliding_window_of(labelled(clip.raws, [0.01] * 8), warnings.append)
+    np.testing.assert_allclose(exposures_in(sliding, 8), clip.shoot.exposures, rtol=0.02)
     assert any("cycles through 2" in message for message in warnings)
 
 
 def test_alternating_gain_gets_a_noise_curve_for_each_gain():
     raws = Clip(8, (0,), (128, 192), shake=0, speed=0).raws.astype(float)
     raws[1::2] = ((raws[1::2] - 512) * 8 + 512).clip(0, 16383)
-    low, high = reel_of(raws.astype(np.uint16)).profile.calibration.models
+    low, high = sliding_window_of(raws.astype(np.uint16)).measured.calibration.models
     assert high.exposure == pytest.approx(8, rel=0.01)
     assert np.mean(high.read_variance) + 800 * np.mean(high.gain) == pytest.approx(
         64 * (np.mean(low.read_variance) + 100 * np.mean(low.gain)), rel=0.35
@@ -71,13 +71,13 @@ def test_alternating_gain_gets_a_noise_curve_for_each_gain():
 
 def test_stated_exposures_may_ramp():
     clip = Clip(16, [ev - 0.125 * step for step in range(8) for ev in (0, 3)])
-    found = np.array(exposures_in(reel_of(labelled(clip.raws, clip.seconds)), 16))
+    found = np.array(exposures_in(sliding_window_of(labelled(clip.raws, clip.seconds)), 16))
     np.testing.assert_allclose(found / found[0], np.divide(clip.seconds, clip.seconds[0]), rtol=0.01)
 
 
 def test_a_cycle_that_starts_too_late_to_be_found_is_pointed_out():
     clip, warnings = Clip(24, [0] * 14 + [0, 3] * 5), []
-    exposures_in(reel_of(clip.raws, warnings.append), 24)
+    exposures_in(sliding_window_of(clip.raws, warnings.append), 24)
     assert any("give --exposures" in message for message in warnings)
 
 
@@ -87,4 +87,4 @@ def test_a_cycle_that_starts_too_late_to_be_found_is_pointed_out():
 )
 def test_settings_that_do_not_fit_the_clip(settings, message):
     with pytest.raises(InputError, match=message):
-        reel_of(Clip(8).raws, **settings)
+        sliding_window_of(Clip(8).raws, **settings)

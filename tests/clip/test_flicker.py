@@ -4,7 +4,7 @@ import pytest
 import tifffile
 
 import tilehdr
-from tests.support.clips import Clip, labelled, reel_of, streamed
+from tests.support.clips import Clip, labelled, sliding_window_of, streamed
 from tests.support.jobs import LEVELS
 from tilehdr.clip.tone_smoother import FAST, ToneSmoother
 from tilehdr.sensor.layout import Layout
@@ -53,7 +53,7 @@ def test_a_long_frame_blurred_by_motion_is_as_sharp_as_the_others():
 def test_a_sharp_reference_is_left_alone(monkeypatch):
     raws = Clip(4, shape=(128, 192), speed=9).raws
     lights = streamed(raws, exposures=[1, 8])
-    monkeypatch.setattr("tilehdr.clip.frames.replace_blurred", lambda stack, bracket: False)
+    monkeypatch.setattr("tilehdr.engine.merge.replace_blurred", lambda stack, bracket: False)
     np.testing.assert_array_equal(streamed(raws, exposures=[1, 8]), lights)
 
 
@@ -86,8 +86,8 @@ def test_a_grey_patch_holds_still_while_a_bright_object_enters(tmp_path):
 
 def brightness_of(lights):
     """For each frame, the stops at which its tone shows the first scene's median."""
-    meter = ToneSmoother(reel_of(labelled(expose(lights), [1, 8] * (len(lights) // 2))), NEUTRAL)
-    tones = map(meter.tone, range(len(lights)))
+    smoother = ToneSmoother(sliding_window_of(labelled(expose(lights), [1, 8] * (len(lights) // 2))), NEUTRAL)
+    tones = map(smoother.tone, range(len(lights)))
     return np.array([tone.gain + (1 - tone.compression) * np.log2(np.median(lights[0])) for tone in tones])
 
 
@@ -108,7 +108,7 @@ def test_tone_is_the_same_wherever_a_run_starts():
     clip = Clip(2, shake=0, speed=0)
     seconds = [time * 2 ** (index / 40) for index in range(55) for time in clip.seconds]
     frames = labelled(np.tile(clip.raws, (55, 1, 1)), seconds)
-    whole, part = ToneSmoother(reel_of(frames), NEUTRAL), ToneSmoother(reel_of(frames), NEUTRAL)
+    whole, part = ToneSmoother(sliding_window_of(frames), NEUTRAL), ToneSmoother(sliding_window_of(frames), NEUTRAL)
     for number in range(101):
         tone = whole.tone(number)
         whole.forget_before(number)

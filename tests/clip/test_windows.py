@@ -4,25 +4,25 @@ import numpy as np
 import pytest
 
 import tilehdr
-from tests.support.clips import SHAPE, Clip, labelled, reel_of, streamed, usual_clip
+from tests.support.clips import SHAPE, Clip, labelled, sliding_window_of, streamed, usual_clip
 from tests.support.jobs import LEVELS
 from tilehdr.simulate.score import psnr_mu
 
 
-def indices(reel, number):
-    return [view.shot.index for view in reel.window(number)]
+def indices(sliding, number):
+    return [member.decoded.index for member in sliding.window(number)]
 
 
 def test_a_window_holds_whole_cycles_up_to_the_ends():
-    reel = reel_of(usual_clip().raws)
-    assert [indices(reel, number) for number in (0, 5, 13)] == [[0, 1, 2, 3], [5, 6, 4, 7], [13, 12, 11, 10]]
+    sliding = sliding_window_of(usual_clip().raws)
+    assert [indices(sliding, number) for number in (0, 5, 13)] == [[0, 1, 2, 3], [5, 6, 4, 7], [13, 12, 11, 10]]
 
 
 def test_a_dropped_exposure_is_fetched_from_further_off():
     clip = Clip(12, (0, 2, 4))
-    reel = reel_of(np.delete(clip.raws, 6, axis=0))
+    sliding = sliding_window_of(np.delete(clip.raws, 6, axis=0))
     for number in range(11):
-        assert len({view.model.exposure for view in reel.window(number)}) == 3
+        assert len({member.model.exposure for member in sliding.window(number)}) == 3
 
 
 def test_every_frame_is_much_better_than_its_own_exposure():
@@ -39,16 +39,16 @@ def test_nothing_crosses_a_cut(stated):
         Clip(6, scene=np.float32(np.random.default_rng(1).random((16, 24, 3)) ** 4).repeat(4, 0).repeat(4, 1)),
     )
     raws, seconds = np.concatenate([first.raws, second.raws]), first.seconds + second.seconds
-    reel = reel_of(labelled(raws, seconds) if stated else raws)
-    assert [sorted(indices(reel, number)) for number in (6, 7)] == [[3, 4, 5, 6], [7, 8, 9, 10]]
-    assert [reel.window(number)[0].model.exposure for number in (6, 7)] == [1, 1]
+    sliding = sliding_window_of(labelled(raws, seconds) if stated else raws)
+    assert [sorted(indices(sliding, number)) for number in (6, 7)] == [[3, 4, 5, 6], [7, 8, 9, 10]]
+    assert [sliding.window(number)[0].model.exposure for number in (6, 7)] == [1, 1]
 
 
 def test_step_merges_each_bracket_on_its_own():
     clip = Clip(12, (2, 0, 4))
-    reel = reel_of(labelled(clip.raws, clip.seconds), step=True)
-    assert reel.count(12) == 4
-    assert [indices(reel, number) for number in (0, 3)] == [[0, 1, 2], [9, 10, 11]]
+    sliding = sliding_window_of(labelled(clip.raws, clip.seconds), step=True)
+    assert sliding.count(12) == 4
+    assert [indices(sliding, number) for number in (0, 3)] == [[0, 1, 2], [9, 10, 11]]
     lights = streamed(np.delete(clip.raws, 4, axis=0), step=True)
     assert len(lights) == 4
     for light, index in zip(lights[2:], (6, 9), strict=True):

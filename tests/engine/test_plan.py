@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from tilehdr import ResourceError, Settings
 from tilehdr.align.block import BLOCK
 from tilehdr.box import Box
-from tilehdr.engine.executors import Capacity
-from tilehdr.engine.pipeline import stages
-from tilehdr.engine.plan import CHUNK, Plan
-from tilehdr.jobs.planning import make_plan
+from tilehdr.engine.plan import Plan
+from tilehdr.engine.spec import CHUNK
+from tilehdr.engine.stage import Capacity
+from tilehdr.jobs.merge import MergeJob, plan_merge
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import Layout
 from tilehdr.storage.work_store import WorkStore
@@ -21,7 +21,7 @@ def plan_for(shape, memory=8 * GB, threads=2, processes=1, windowed=True, **sett
     """Frames that do not exist, so planning cannot read a pixel."""
     frames = [Frame(f"frame {index}", shape, Layout("RGGB"), "TIFF", windowed) for index in range(3)]
     capacity = Capacity(memory, threads, processes)
-    return make_plan(frames, ["never-written.btf"], Settings(**settings), capacity, files=False, shared=False)[0]
+    return plan_merge(frames, (), ["never-written.btf"], Settings(**settings), capacity, shared=False).plan
 
 
 @given(st.integers(24, 5000), st.integers(24, 5000), st.integers(16, 3000), st.booleans(), st.data())
@@ -33,7 +33,7 @@ def test_parts_share_no_chunk_and_the_blocks_cover_every_halo(height, width, til
         fused[region.relative_to(plan.area).shrink(CHUNK).slices] += 1
     assert (fused == 1).all()
     aligned = np.zeros(plan.plane_shape, np.uint8)
-    for box in plan.blocks(BLOCK):
+    for box in plan.block_groups:
         assert box == box.shrink(BLOCK).scale(BLOCK).intersect(Box.of(plan.plane_shape))
         aligned[box.slices] += 1
     wanted = plan.area.grow(plan.halo)
@@ -69,5 +69,5 @@ def test_100_gigapixels_are_few_enough_parts_for_one_scheduler_and_survive_json(
     store, plan = WorkStore(), plan_for((250_000, 400_000), 4 * GB, threads=1, processes=1000)
     store.start("bracket", plan)
     assert Plan.of(store) == plan
-    assert 4000 < sum(stage.parts for stage in stages(store)) < 15_000
+    assert 4000 < sum(stage.parts for stage in MergeJob.stages(store)) < 15_000
     assert plan.regions[len(plan.regions) - 1][2:] == (125_000, 200_000)

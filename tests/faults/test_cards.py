@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.cards import run, write_bracket
 from tests.support.faults import scene
-from tilehdr.jobs import batch
+from tilehdr.batch import merging
 
 TIMES = (0.004, 0.001, 0.016)
 
@@ -52,14 +52,14 @@ def test_grouping_by_iso_or_aperture(tmp_path, light, changed):
 def test_memory_is_flat_over_a_hundred_brackets(tmp_path, light, monkeypatch):
     for index in range(100):
         write_bracket(tmp_path, 3 * index + 1, light, TIMES, start=10 * index)
-    merge, resident = batch._merge, []
+    merge, resident = merging._merge, []
 
     def measured(*arguments):
         merge(*arguments)
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
         resident.append(sum(process.memory_info().rss for process in family))
 
-    monkeypatch.setattr(batch, "_merge", measured)
+    monkeypatch.setattr(merging, "_merge", measured)
     run("batch", tmp_path, "-o", tmp_path / "out", "--workers", 1)
     assert len(resident) == len(list((tmp_path / "out").iterdir())) == 100
     # Keeping just each bracket's stack and result would add 10 MB.

@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tests.support.sensor_models import true_response
 from tilehdr.box import Box
-from tilehdr.engine.fuse import fusion_of
+from tilehdr.engine.spec import fusion_of
 from tilehdr.errors import InputError
 from tilehdr.fuse.channels import YUVW
 from tilehdr.fuse.options import Fusion

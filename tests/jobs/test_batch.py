@@ -243,9 +243,9 @@ def test_a_job_array(card, tmp_path):
 
 
 def test_planning_again_retries_a_bracket_that_failed(card, tmp_path):
-    (tmp_path / "out").write_text("in the way")
     arguments = "batch", card, "-o", tmp_path / "out/results", "--work-dir", tmp_path, "--size", 9, "--plan-only"
     work = run(*arguments)["store"]
+    (tmp_path / "out").write_text("in the way")
     run("part", work, "merge", 0)
     assert "--plan-only once more" in run("finish", work, status=1)["error"]
     (tmp_path / "out").unlink()

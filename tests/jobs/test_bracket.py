@@ -9,10 +9,8 @@ import zarr
 
 import tilehdr
 from tests.support.jobs import LEVELS, STAGES, Bracket, assert_same_light, light_in, merged, the_store
-from tilehdr.engine.calibrate import BracketCalibration
-from tilehdr.engine.export import radiance_of
 from tilehdr.engine.observer import Observer
-from tilehdr.jobs.bracket import describe, merge_in_memory
+from tilehdr.jobs.merge import describe
 from tilehdr.simulate.camera import X_TRANS, Sensor
 from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.shoot import Shoot
@@ -141,15 +139,6 @@ def test_a_frame_of_something_else_is_left_out_with_a_warning(bracket):
     result = tilehdr.merge(frames, exposures=bracket.shoot.seconds, **LEVELS)
     assert any("array 2 cannot be aligned" in warning for warning in result.warnings)
     assert psnr_mu(result.to_xarray().values, bracket.shoot.truth()) > 33
-
-
-def test_a_given_survey_skips_the_measuring(bracket):
-    settings = tilehdr.Settings(exposures=bracket.shoot.seconds, **LEVELS)
-    frames, images = describe(bracket.shoot.raws(), settings, Observer())
-    survey = BracketCalibration.of(merge_in_memory(frames, images, settings, Observer()))
-    store = merge_in_memory(frames, images, settings, Observer(), survey)
-    assert not store.written("overviews/0", 2)
-    assert_same_light(radiance_of(store).pixels[...], bracket.light)
 
 
 def test_progress_goes_through_the_stages_and_nothing_is_printed(bracket, tmp_path, capfd):

@@ -12,6 +12,7 @@ from tests.support.cluster import ROOT, SECRET, Processes, s3_environment, wait_
 from tests.support.jobs import STAGES, at, command, command_json, light_in, stop
 from tilehdr.readers.dng import open_merged
 from tilehdr.storage import faults
+from tilehdr.storage.sources import remote
 
 
 @pytest.fixture
@@ -44,7 +45,7 @@ def test_a_store_that_fails_for_a_while_is_waited_for(bracket, bucket, stage, mo
             bucket.start()
         return is_transient(error)
 
-    monkeypatch.setattr(faults, "is_passing", return_at_the_second_failure)
+    monkeypatch.setattr(faults, "is_transient", return_at_the_second_failure)
     output, work = f"{bucket.url}/out.zarr", f"{bucket.url}/work"
     result = tilehdr.merge(f"{bucket.url}/in/*.dng", output, work_dir=work, progress=at(stage, 0, bucket.stop))
     assert len(failures) >= 2 and result.warnings == ()
@@ -60,7 +61,7 @@ def test_an_output_on_s3_is_kept_without_overwrite(bracket, bucket):
 def test_an_upload_that_was_cut_short_goes_on_without_overwrite(bracket, bucket, tmp_path, monkeypatch):
     output = f"{bucket.url}/out.zarr"
     with monkeypatch.context() as patch, pytest.raises(tilehdr.TilehdrError):
-        patch.setattr(type(bucket.files), "_put_file", lambda *_, **__: stop())
+        patch.setattr(remote(output)[0], "put_file", lambda *_, **__: stop())
         tilehdr.merge(bracket.paths, output, work_dir=tmp_path)
     assert "out.zarr/zarr.json" in bucket.names()
     tilehdr.merge(bracket.paths, output, work_dir=tmp_path)

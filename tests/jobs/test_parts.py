@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from tests.support.jobs import STAGES, Bracket, command, command_json, light_in, the_store
-from tilehdr.engine.pipeline import stages
-from tilehdr.engine.stage import attempt
-from tilehdr.storage.work_store import Label, WorkStore
+from tilehdr.engine.stage import run_part
+from tilehdr.jobs.merge import MergeJob
+from tilehdr.storage.work_store import JobInfo, WorkStore
 
 
 @pytest.fixture(scope="module")
@@ -39,11 +39,11 @@ def test_parts_in_any_order_give_the_local_runs_pixels(bracket, work):
 
 
 def test_a_part_that_runs_twice_writes_the_same_bytes(work):
-    for stage in stages(store := WorkStore(str(the_store(work))))[:-1]:
+    for stage in MergeJob.stages(store := WorkStore(str(the_store(work))))[:-1]:
         run_stage(work, stage.name)
         files = [file for file in the_store(work).rglob("*") if file.is_file()]
         before = [file.read_bytes() for file in files]
-        attempt(stage.run, store, 0)
+        run_part(stage.run, store, 0)
         assert [file.read_bytes() for file in files] == before
 
 
@@ -80,13 +80,13 @@ def test_a_part_that_does_not_exist_is_bad_input(work, arguments, message):
 
 
 def test_a_store_of_an_unknown_kind_is_not_run(work):
-    WorkStore(str(the_store(work))).save("label", Label("os", "0.0.1", (), False))
+    WorkStore(str(the_store(work))).save("label", JobInfo("os", "0.0.1", (), False))
     result = command("part", work, "read", 0)
     assert result.exit_code == 2 and "unknown kind" in result.stderr
 
 
 def test_a_job_that_an_earlier_release_planned_is_finished_with_a_warning(bracket, work):
-    WorkStore(str(the_store(work))).save("label", Label("bracket", "0.0.1", (), False))
+    WorkStore(str(the_store(work))).save("label", JobInfo("bracket", "0.0.1", (), False))
     for stage in STAGES[:-1]:
         run_stage(work, stage)
     assert "begun by tilehdr 0.0.1" in command_json("finish", work)["warnings"][0]

@@ -22,7 +22,7 @@ from tests.support.jobs import (
     stop,
     the_store,
 )
-from tilehdr.jobs.parts import status
+from tilehdr.jobs.lifecycle import status
 from tilehdr.storage.work_folder import find_store
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
@@ -132,7 +132,7 @@ def test_other_settings_never_use_the_old_work(bracket, tmp_path):
 
 def test_the_same_command_continues_after_an_upgrade(bracket, tmp_path, monkeypatch):
     before = chunk_times(stopped(bracket, tmp_path, "fuse"))
-    for module in ("store.work", "jobs.conduct"):
+    for module in ("storage.work_store", "jobs.preflight"):
         monkeypatch.setattr(f"tilehdr.{module}.release", lambda: "99.0")
     result = tilehdr.merge(bracket.paths, tmp_path / "out.zarr", work_dir=tmp_path, keep_work=True)
     assert before.items() < chunk_times(the_store(tmp_path)).items()

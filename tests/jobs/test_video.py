@@ -13,8 +13,8 @@ import tilehdr
 from tests.support.clips import SHAPE, Clip, count_frames, killed_command, labelled, light_in, names, usual_clip
 from tests.support.cluster import Processes
 from tests.support.jobs import LEVELS, Stop, at, command, command_json, stop, the_store
-from tilehdr.clip import planning as video_planning
-from tilehdr.clip.footage import Files
+from tilehdr.clip import plan
+from tilehdr.clip.footage import FileFootage
 from tilehdr.readers.dng import open_merged
 
 FLAGS = ("--pattern", "RGGB", "--black", 512, "--white", 16383)
@@ -41,8 +41,10 @@ def whole(folder):
 
 @pytest.fixture
 def reads(monkeypatch):
-    counts, read = Counter(), Files.read
-    monkeypatch.setattr(Files, "read", lambda self, index, warn: counts.update([index]) or read(self, index, warn))
+    counts, read = Counter(), FileFootage.read
+    monkeypatch.setattr(
+        FileFootage, "read", lambda self, index, warn: counts.update([index]) or read(self, index, warn)
+    )
     return counts
 
 
@@ -172,7 +174,7 @@ def test_a_killed_job_continues(folder, whole, tmp_path, reads):
 
 
 def test_a_damaged_run_of_a_movie_is_made_again(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(video_planning, "_SHORTEST_MOVIE_RUN", 3)
+    monkeypatch.setattr(plan, "_SHORTEST_IN_MOVIE", 3)
     with pytest.raises(Stop):
         tilehdr.video(folder, tmp_path / "out.mp4", frames=":7", progress=at("export", 0, stop))
     assert not (tmp_path / "out.mp4").exists()

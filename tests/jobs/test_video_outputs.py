@@ -11,8 +11,8 @@ import zarr
 import tilehdr
 from tests.support.clips import count_frames, labelled, light_in, names, usual_clip
 from tests.support.jobs import LEVELS, Stop, at, command, command_json, stop
-from tilehdr.clip import runs as video_runs
-from tilehdr.storage.paths import remote
+from tilehdr.clip import segments
+from tilehdr.storage.sources import remote
 
 
 @pytest.fixture(scope="module")
@@ -22,8 +22,10 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def merges(monkeypatch):
-    numbers, merge = [], video_runs.merge_frame
-    monkeypatch.setattr(video_runs, "merge_frame", lambda reel, number: numbers.append(number) or merge(reel, number))
+    numbers, merge = [], segments.merge_frame
+    monkeypatch.setattr(
+        segments, "merge_frame", lambda sliding, number: numbers.append(number) or merge(sliding, number)
+    )
     return numbers
 
 

@@ -24,17 +24,17 @@ def raised_from(cause):
 
 
 @pytest.fixture(autouse=True)
-def two_quick_retries(monkeypatch):
-    monkeypatch.setattr(faults, "PAUSES", (0, 0))
+def no_waiting(monkeypatch):
+    monkeypatch.setattr(faults.retry.retry, "sleep", lambda seconds: None)
 
 
-def test_passing_errors_are_waited_out_even_inside_a_message():
+def test_transient_errors_are_waited_out_even_inside_a_message():
     assert faults.retry(failing(OSError(errno.EBUSY, "slow down"), raised_from(ConnectionResetError()))) == "done"
 
 
-def test_patience_ends():
+def test_retries_end():
     with pytest.raises(TimeoutError):
-        faults.retry(failing(*[TimeoutError()] * 3))
+        faults.retry(failing(*[TimeoutError()] * 7))
 
 
 @pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "full"), PermissionError(), raised_from(FileNotFoundError())])

@@ -13,9 +13,9 @@ import xarray
 
 import tilehdr
 from tests.support.jobs import LEVELS, at
-from tilehdr.clip.footage import Stack
+from tilehdr.clip.footage import ArrayFootage
 from tilehdr.clip.settings import VideoSettings
-from tilehdr.clip.sliding_window import open_reel
+from tilehdr.clip.sliding_window import open_sliding_window
 from tilehdr.simulate.files import write_raw_dng
 from tilehdr.simulate.shoot import Shoot
 
@@ -55,9 +55,9 @@ def streamed(frames, **settings):
     return np.array([frame.values for frame in tilehdr.stream(frames, **LEVELS | settings)])
 
 
-def reel_of(frames, warn=lambda message: None, **settings):
+def sliding_window_of(frames, warn=lambda message: None, **settings):
     settings = VideoSettings(**LEVELS | settings)
-    return open_reel(Stack(frames, settings), len(frames), settings, warn)
+    return open_sliding_window(ArrayFootage(frames, settings), len(frames), settings, warn)
 
 
 def light_in(path):

@@ -39,12 +39,12 @@ def bars(index):
 def write(path, name):
     codec, runs, levels = movie.choose_codec(str(path), name), [], movie.LightLevels()
     for numbers in np.split(np.arange(sum(RUNS)), np.cumsum(RUNS)[:-1]):
-        encoder = movie.RunEncoder(codec, RATE, 1)
+        encoder = movie.SegmentEncoder(codec, RATE, 1)
         for index in numbers:
             encoder.add(movie.develop_still(bars(index), codec, LOOK, (1, 1, 1), None))
         runs.append(encoder.finish())
         levels = levels.joined(encoder.levels)
-    movie.join_runs(runs, path, codec, RATE, levels)
+    movie.join_segments(runs, path, codec, RATE, levels)
 
 
 def expected_codes(index, is_pq):
@@ -85,10 +85,10 @@ def test_another_decoder_finds_the_tags_the_times_and_the_colours(name, suffix, 
 def test_the_encoders_own_times_of_decoding_are_not_relied_on(tmp_path):
     """x265 leaves them to chance in a run of one or two frames."""
     codec = movie.CODECS["hdr10"]
-    encoder = movie.RunEncoder(codec, RATE, 1)
+    encoder = movie.SegmentEncoder(codec, RATE, 1)
     encoder.add(movie.develop_still(bars(0), codec, LOOK, (1, 1, 1), None))
     (packet,) = encoder._stream.encode(None)
     packet.dts = -(10**12)
     encoder._stream = SimpleNamespace(encode=lambda frame: [packet])
-    movie.join_runs([encoder.finish()], tmp_path / "a.mkv", codec, RATE, encoder.levels)
+    movie.join_segments([encoder.finish()], tmp_path / "a.mkv", codec, RATE, encoder.levels)
     assert count_frames(tmp_path / "a.mkv") == 1

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from math import log2
 from pathlib import Path
 
-from tilehdr.batch.grouping import Moment, find_brackets
+from tilehdr.batch.grouping import ShotSettings, find_brackets
 from tilehdr.engine.observer import Observer
 from tilehdr.errors import InputError
 from tilehdr.readers import inputs
@@ -27,7 +27,7 @@ _LONGEST_ENDING = 60  # characters of the last frame's name that go into a resul
 
 
 @dataclass(frozen=True)
-class CardFile:
+class Shot:
     """One file. It has no frames if its header cannot be read, and then `fault` says why."""
 
     source: str
@@ -42,8 +42,8 @@ class CardFile:
 
 @dataclass(frozen=True)
 class Card:
-    brackets: dict[str, list[CardFile]]  # by the name of the result, without its suffix
-    strays: list[CardFile]
+    brackets: dict[str, list[Shot]]  # by the name of the result, without its suffix
+    strays: list[Shot]
     others: list[str]  # JPEGs, sidecars, movies, second copies and earlier results
 
 
@@ -70,7 +70,7 @@ def read_card(folder: str, size: int | None, observer: Observer) -> Card:
     )
 
 
-def _read_shots(folder: str, names: list[str], observer: Observer) -> list[CardFile]:
+def _read_shots(folder: str, names: list[str], observer: Observer) -> list[Shot]:
     shots = []
     for number, name in enumerate(names):
         observer.progress("scan", number / len(names), None)
@@ -80,7 +80,7 @@ def _read_shots(folder: str, names: list[str], observer: Observer) -> list[CardF
     return shots
 
 
-def _read_shot(source: str, name: str) -> CardFile | None:
+def _read_shot(source: str, name: str) -> Shot | None:
     """None for a file that is no frame, or is an earlier result."""
     if _RESULT.search(name):
         return None
@@ -89,20 +89,20 @@ def _read_shot(source: str, name: str) -> CardFile | None:
     except InputError as error:
         if isinstance(error, NotAFrame) and not _RAW_SUFFIX.search(name):
             return None
-        return CardFile(source, name, fault=str(error))  # It holds a frame's place in its bracket.
-    return None if frames[0].merged else CardFile(source, name, frames)
+        return Shot(source, name, fault=str(error))  # It holds a frame's place in its bracket.
+    return None if frames[0].merged else Shot(source, name, frames)
 
 
-def _grouped(shots: list[CardFile], size: int | None) -> list[list[CardFile]]:
+def _grouped(shots: list[Shot], size: int | None) -> list[list[Shot]]:
     """The brackets. A file that holds several frames is one by itself."""
     brackets = [[shot] for shot in shots if len(shot.frames) > 1]
     for sequence in _sequences([shot for shot in shots if len(shot.frames) <= 1], alike=size is None):
-        found = find_brackets([_moment(shot) for shot in sequence], size)
+        found = find_brackets([_settings_of(shot) for shot in sequence], size)
         brackets += [[sequence[index] for index in indices] for indices in found]
     return brackets
 
 
-def _named(brackets: list[list[CardFile]]) -> dict[str, list[CardFile]]:
+def _named(brackets: list[list[Shot]]) -> dict[str, list[Shot]]:
     """Name each after its first and last shots, in a way that differs even on a disk that ignores case."""
     named = {}
     uses: Counter[str] = Counter()
@@ -126,9 +126,9 @@ def _bare_frames(source: str) -> tuple[Frame, ...]:
     return tuple(frames)
 
 
-def _without_copies(shots: list[CardFile]) -> list[CardFile]:
+def _without_copies(shots: list[Shot]) -> list[Shot]:
     """Of a RAW file and the DNG or TIFF that was made from it, keep the nearest to the sensor."""
-    best: dict[str, CardFile] = {}
+    best: dict[str, Shot] = {}
     rank = {"LibRaw": 0, "DNG": 1}
     for shot in sorted(shots, key=lambda shot: rank.get(shot.frames[0].reader, 2) if shot.frames else 3):
         best.setdefault(shot.stem, shot)
@@ -142,9 +142,9 @@ def camera_of(frame: Frame) -> tuple[object, ...]:
     return frame.camera.make, frame.camera.model, serial, frame.dtype
 
 
-def _sequences(shots: Sequence[CardFile], alike: bool) -> list[list[CardFile]]:
+def _sequences(shots: Sequence[Shot], alike: bool) -> list[list[Shot]]:
     """The shots of each folder and, if they are to be `alike`, of each camera. Unreadable ones join a neighbour."""
-    sequences: dict[object, list[CardFile]] = {}
+    sequences: dict[object, list[Shot]] = {}
     camera = next((camera_of(shot.frames[0]) for shot in shots if shot.frames), None)
     for shot in shots:
         camera = camera_of(shot.frames[0]) if shot.frames else camera
@@ -153,7 +153,7 @@ def _sequences(shots: Sequence[CardFile], alike: bool) -> list[list[CardFile]]:
     return [_unwrapped(sequence) for sequence in sequences.values()]
 
 
-def _unwrapped(shots: list[CardFile]) -> list[CardFile]:
+def _unwrapped(shots: list[Shot]) -> list[Shot]:
     """After 9999 a camera counts from 0001 again, perhaps within one second, which its clock cannot resolve."""
     numbers = [int(found[0]) for shot in shots if (found := re.search(r"\d{4}$", shot.stem))]
     if len(numbers) < len(shots) or numbers[0] > 1 or numbers[-1] != 9999 or numbers != sorted(numbers):
@@ -162,9 +162,9 @@ def _unwrapped(shots: list[CardFile]) -> list[CardFile]:
     return shots[first:] + shots[:first]
 
 
-def _moment(shot: CardFile) -> Moment:
+def _settings_of(shot: Shot) -> ShotSettings:
     if not shot.frames:
-        return Moment(None, None, None)
+        return ShotSettings(None, None, None)
     frame = shot.frames[0]
     exposure = stated_exposure(frame)
-    return Moment(log2(exposure) if exposure else None, frame.seconds, frame.taken)
+    return ShotSettings(log2(exposure) if exposure else None, frame.seconds, frame.taken)

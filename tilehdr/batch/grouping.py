@@ -30,7 +30,7 @@ _LADDER, _EVEN_LADDER, _TWO_RUNGS = 1.8, 2.3, 1.2
 _NO_LADDER, _NO_LADDER_A_SHOT = 1.2, 0.4
 
 
-class Moment(NamedTuple):
+class ShotSettings(NamedTuple):
     """What a header says about one shot; None where it is silent."""
 
     stops: float | None  # log2 of time · ISO / f²
@@ -45,7 +45,7 @@ class _Candidate(NamedTuple):
     cost: float  # all the rest
 
 
-def find_brackets(shots: Sequence[Moment], size: int | None = None) -> list[list[int]]:
+def find_brackets(shots: Sequence[ShotSettings], size: int | None = None) -> list[list[int]]:
     """The indices in each bracket, of shots given in the order of their names. Strays are in none."""
     by_name = list(range(len(shots)))
     orders = [by_name]
@@ -60,7 +60,7 @@ def find_brackets(shots: Sequence[Moment], size: int | None = None) -> list[list
     return brackets
 
 
-def _by_time(shots: Sequence[Moment]) -> list[int]:
+def _by_time(shots: Sequence[ShotSettings]) -> list[int]:
     """A shot without a time stays after the one before it."""
     times, last = [], next((shot.taken for shot in shots if shot.taken), 0.0)
     for shot in shots:
@@ -68,7 +68,9 @@ def _by_time(shots: Sequence[Moment]) -> list[int]:
     return sorted(range(len(shots)), key=times.__getitem__)
 
 
-def _cut(shots: Sequence[Moment], order: list[int], size: int | None, timed: bool) -> tuple[float, list[list[int]]]:
+def _cut(
+    shots: Sequence[ShotSettings], order: list[int], size: int | None, timed: bool
+) -> tuple[float, list[list[int]]]:
     """The cheapest brackets of the shots in this order, and their cost."""
     ending = _candidates([shots[index] if timed else shots[index]._replace(taken=None) for index in order], size)
     # At first a pattern counts wherever it could be; then only where it was chosen.
@@ -79,7 +81,7 @@ def _cut(shots: Sequence[Moment], order: list[int], size: int | None, timed: boo
     return cost, [order[candidate.start : end] for candidate, end in chosen]
 
 
-def _candidates(shots: Sequence[Moment], size: int | None) -> list[list[_Candidate]]:
+def _candidates(shots: Sequence[ShotSettings], size: int | None) -> list[list[_Candidate]]:
     """For each index, the runs that end before it and may be brackets."""
     stops, pauses = _filled_stops(shots), _pauses(shots)
     ending: list[list[_Candidate]] = [[] for _ in range(len(shots) + 1)]
@@ -166,7 +168,7 @@ def _time_cost(inside: float | None, before: float | None, after: float | None, 
     return max(copysign(clear, contrast), -_MOST_REWARD) + slowness
 
 
-def _pauses(shots: Sequence[Moment]) -> list[float | None]:
+def _pauses(shots: Sequence[ShotSettings]) -> list[float | None]:
     """The idle seconds before each shot and after the last. Some cameras stamp a shot's start, some its end."""
     pauses: list[float | None] = [None] * (len(shots) + 1)
     if len({shot.taken for shot in shots if shot.taken}) > 1:
@@ -178,7 +180,7 @@ def _pauses(shots: Sequence[Moment]) -> list[float | None]:
     return pauses
 
 
-def _filled_stops(shots: Sequence[Moment]) -> list[float]:
+def _filled_stops(shots: Sequence[ShotSettings]) -> list[float]:
     """A shot whose header is unreadable gets the exposure that its place in the neighbouring pattern suggests."""
     known = {index: shot.stops for index, shot in enumerate(shots) if shot.stops is not None}
 

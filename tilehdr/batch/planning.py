@@ -1,51 +1,59 @@
 """Plan a card's brackets: what each writes, which share a scale, and how many run at once."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from math import ceil
+from dataclasses import dataclass, field, replace
+from math import ceil, prod
 from pathlib import Path
 
 from tilehdr.batch.card import Card
-from tilehdr.batch.series import Match, find_series, match_of
-from tilehdr.engine.budget import BASELINE
-from tilehdr.engine.executors import Capacity
-from tilehdr.engine.observer import Observer
-from tilehdr.errors import InputError, TilehdrError
+from tilehdr.batch.series import SeriesScale, find_series, frames_in, scale_of
+from tilehdr.develop.blocks import ignore
+from tilehdr.engine.budget import BASELINE, MemoryModel, schedule
+from tilehdr.engine.plan import Schedule
+from tilehdr.engine.spec import MergeSpec, specify
+from tilehdr.engine.stage import Capacity
+from tilehdr.errors import InputError
 from tilehdr.formatting import counted, size_text, time_text
-from tilehdr.jobs.planning import make_plan
 from tilehdr.readers import inputs
 from tilehdr.readers.isolation import HELPER_MEMORY
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.settings import FRAMES, Settings, section
 from tilehdr.storage import sources
+from tilehdr.storage.destination import is_published
 from tilehdr.storage.faults import retry
 from tilehdr.storage.paths import absolute, stamp
+from tilehdr.storage.work_store import WorkStore
 from tilehdr.writers.outputs import format_of
 
 
 @dataclass(frozen=True)
-class Task:
-    """One bracket."""
+class BatchItem:
+    """One bracket, and what is written of it."""
 
     name: str
     sources: tuple[str, ...]
     outputs: tuple[str, ...]
-    match: Match = Match()  # noqa: RUF009 (frozen)
+    scale: SeriesScale = field(default=SeriesScale(), metadata={"key": "match"}, compare=False)
     fault: str | None = None  # why one of its files cannot be read
 
     def wanted(self, settings: Settings) -> list[str]:
-        """The outputs to write. They appear whole or not at all, so one that exists is finished."""
-        return [output for output in self.outputs if settings.overwrite or retry(stamp, output) is None]
+        """The outputs that are still to be written."""
+        unpublished = (each for each in self.outputs if not retry(is_published, each, format_of(each).index))
+        return list(self.outputs if settings.overwrite else unpublished)
 
 
 @dataclass(frozen=True)
 class BatchPlan:
-    tasks: tuple[Task, ...]
+    items: tuple[BatchItem, ...] = field(metadata={"key": "tasks"})
     settings: Settings
     share: Capacity  # for one bracket
     at_once: int
     seconds: float  # a rough time for one bracket
+    stamps: dict[str, str | None] = field(default_factory=dict)  # of each file
+
+    @classmethod
+    def of(cls, store: WorkStore) -> "BatchPlan":
+        return store.load("plan", cls)
 
 
 @dataclass(frozen=True)
@@ -53,13 +61,13 @@ class Batch:
     """What the user asks for."""
 
     card: Card
-    tasks: list[Task]
+    items: list[BatchItem]
     output: str  # the folder
     match: str  # as for `find_series`
     settings: Settings
 
 
-def tasks_of(card: Card, output: str, formats: Sequence[str]) -> list[Task]:
+def items_of(card: Card, output: str, formats: Sequence[str]) -> list[BatchItem]:
     """`formats` are suffixes, or lists of them with commas."""
     suffixes = dict.fromkeys("." + name.strip(" .").lower() for names in formats for name in names.split(","))
     for suffix in suffixes:
@@ -67,7 +75,7 @@ def tasks_of(card: Card, output: str, formats: Sequence[str]) -> list[Task]:
     if not sources.is_url(output) and Path(output).is_file():
         raise InputError(f"{output}: a file, not a folder. Give -o the folder for the results.")
     return [
-        Task(
+        BatchItem(
             name,
             tuple(shot.source for shot in shots),
             tuple(absolute(sources.join(output, name + suffix)) for suffix in suffixes),
@@ -77,54 +85,65 @@ def tasks_of(card: Card, output: str, formats: Sequence[str]) -> list[Task]:
     ]
 
 
-def frames_of(task: Task, settings: Settings, warn: Warn) -> list[Frame]:
-    return inputs.describe(task.sources, **section(settings, FRAMES), isolate=True, warn=warn)
+def frames_of(item: BatchItem, settings: Settings, warn: Warn) -> list[Frame]:
+    if item.fault:
+        raise InputError(item.fault)
+    return inputs.describe(item.sources, **section(settings, FRAMES), isolate=True, warn=warn)
 
 
-def without_helpers(capacity: Capacity, frames: Sequence[Frame]) -> Capacity:
-    """What is left for a bracket beside the processes that read its headers and decode its frames."""
-    helpers = min(capacity.threads, max(sum(not frame.windowed for frame in frames), 1))
-    return replace(capacity, memory=capacity.memory - helpers * HELPER_MEMORY)
+def sample_specs(batch: Batch, items: Sequence[BatchItem]) -> list[MergeSpec]:
+    """A merge of each size among the brackets, the largest first.
+
+    A bracket that cannot be merged is reported by its own part. But settings that fit no bracket are refused here.
+    """
+    shapes = {item: tuple(each.shape for each in frames_in(batch.card.brackets[item.name])) for item in items}
+    specs: dict[object, MergeSpec] = {}
+    refusals = []
+    for item in sorted(items, key=lambda item: sum(map(prod, shapes[item])), reverse=True):
+        frames = None
+        try:
+            if shapes[item] not in specs:
+                frames = frames_of(item, batch.settings, ignore)
+                specs[shapes[item]] = specify(frames, batch.settings, item.wanted(batch.settings))
+        except InputError as error:
+            refusals += [error] if frames else []
+    if refusals and not specs:
+        raise refusals[0]
+    return list(specs.values())
 
 
-def plan_batch(batch: Batch, capacity: Capacity, most_at_once: int, observer: Observer) -> BatchPlan:
-    to_do = [task for task in batch.tasks if task.wanted(batch.settings)]
-    per_process = ceil(len(to_do) / capacity.processes)
-    room = capacity.memory - BASELINE
-    need, seconds = _largest_need(batch, to_do, Capacity(capacity.memory, 1))
-    at_once = max(min(most_at_once, per_process, room // need), 1)
+def schedule_of(spec: MergeSpec, outputs: Sequence[str], capacity: Capacity) -> Schedule:
+    """One bracket's schedule. Its memory counts the processes that read its headers and decode its frames."""
+    helpers = HELPER_MEMORY * min(capacity.threads, max(sum(not frame.windowed for frame in spec.frames), 1))
+    planned = schedule(MemoryModel(spec, outputs), replace(capacity, memory=capacity.memory - helpers), True)
+    return replace(planned, memory=planned.memory + helpers)
+
+
+def make_plan(
+    batch: Batch, to_do: Sequence[BatchItem], largest: Sequence[MergeSpec], capacity: Capacity, most_at_once: int
+) -> tuple[BatchPlan, str]:
+    """The plan, and a line for the user. `largest` holds the largest merge, unless no bracket can be merged."""
+    stamps = {source: retry(stamp, source) for item in batch.items for source in item.sources}
+    items, summary = _with_scales(batch, to_do), f"{counted(len(to_do), 'bracket')} to merge"
+    if not largest:
+        return BatchPlan(items, batch.settings, capacity, 1, 1.0, stamps), f"{summary}."
+    per_process, room = ceil(len(to_do) / capacity.processes), capacity.memory - BASELINE
+    alone = schedule_of(largest[0], to_do[0].outputs, Capacity(capacity.memory, 1))
+    at_once = max(min(most_at_once, per_process, room // (alone.memory - BASELINE)), 1)
     share = Capacity(BASELINE + room // at_once, capacity.threads // at_once)
-    if to_do:
-        need, wall_seconds = _largest_need(batch, to_do, share)
-        observer.note(
-            f"{counted(len(to_do), 'bracket')} to merge, {at_once} at a time in each process: "
-            f"about {size_text(min(BASELINE + at_once * need, capacity.memory))} of memory, "
-            f"roughly {time_text(wall_seconds * ceil(per_process / at_once))}."
-        )
-    return BatchPlan(_matched_tasks(batch, to_do), batch.settings, share, at_once, seconds)
+    each = schedule_of(largest[0], to_do[0].outputs, share)
+    summary += (
+        f", {at_once} at a time in each process: about {size_text(BASELINE + at_once * (each.memory - BASELINE))} "
+        f"of memory, roughly {time_text(each.wall_seconds * ceil(per_process / at_once))}."
+    )
+    return BatchPlan(items, batch.settings, share, at_once, alone.wall_seconds, stamps), summary
 
 
-def _matched_tasks(batch: Batch, to_do: list[Task]) -> tuple[Task, ...]:
-    """All the tasks, each with the match of its series. Finished brackets count, so that a second run matches them."""
-    brackets, unfinished = batch.card.brackets, {task.name for task in to_do}
-    matches: dict[str, Match] = {}
+def _with_scales(batch: Batch, to_do: Sequence[BatchItem]) -> tuple[BatchItem, ...]:
+    """All the items, each with the scale of its series. Finished brackets count, so that a second run matches them."""
+    brackets, unfinished = batch.card.brackets, {item.name for item in to_do}
+    scales: dict[str, SeriesScale] = {}
     for names in find_series(brackets, batch.match):
         if len(names) > 1 and unfinished.intersection(names):
-            matches |= dict.fromkeys(names, match_of([brackets[name] for name in names], batch.settings))
-    return tuple(replace(task, match=matches.get(task.name, task.match)) for task in batch.tasks)
-
-
-def _largest_need(batch: Batch, tasks: list[Task], capacity: Capacity) -> tuple[int, float]:
-    """The bytes beyond the baseline, and the seconds, that the largest bracket takes within `capacity`."""
-
-    def pixels(task: Task) -> int:
-        return sum(frame.shape[0] * frame.shape[1] for shot in batch.card.brackets[task.name] for frame in shot.frames)
-
-    for task in sorted(tasks, key=pixels, reverse=True):
-        with suppress(TilehdrError):  # Its own part reports it.
-            frames = frames_of(task, batch.settings, warn=lambda message: None)
-            own = without_helpers(capacity, frames)
-            plan, _ = make_plan(frames, task.outputs, batch.settings, own, files=True, shared=False)
-            helpers = capacity.memory - own.memory
-            return plan.schedule.memory - BASELINE + helpers, plan.schedule.wall_seconds
-    return capacity.memory, 1.0
+            scales |= dict.fromkeys(names, scale_of([brackets[name] for name in names], batch.settings))
+    return tuple(replace(item, scale=scales.get(item.name, item.scale)) for item in batch.items)

@@ -7,7 +7,7 @@ from statistics import median_high
 
 import numpy as np
 
-from tilehdr.batch.card import CardFile, camera_of, stated_exposure
+from tilehdr.batch.card import Shot, camera_of, stated_exposure
 from tilehdr.box import Box
 from tilehdr.develop.balance import Neutral, choose_neutral
 from tilehdr.develop.look import parse_white_balance
@@ -22,7 +22,7 @@ LONGEST_PAUSE = 15 * 60  # seconds between two brackets of one series
 
 
 @dataclass(frozen=True)
-class Match:
+class SeriesScale:
     """What every result of a series is given."""
 
     neutral: Neutral | None = None
@@ -31,11 +31,11 @@ class Match:
     flat: bool = False  # no bracket states differing exposures, so the measured ones add to `brightness`
 
 
-def find_series(brackets: dict[str, list[CardFile]], match: str) -> list[list[str]]:
+def find_series(brackets: dict[str, list[Shot]], match: str) -> list[list[str]]:
     """The names of the brackets in each series. `match` is "nearby", "all" or "none"."""
     by_camera: dict[object, list[tuple[float, float, str]]] = {}
     for name, shots in brackets.items():
-        if frames := _frames(shots):
+        if frames := frames_in(shots):
             times = [frame.taken or 0 for frame in frames]
             lens = frames[0].camera.tags.get("FocalLength") if match == "nearby" else None
             key = name if match == "none" else (camera_of(frames[0]), frames[0].layout, lens)
@@ -51,22 +51,22 @@ def find_series(brackets: dict[str, list[CardFile]], match: str) -> list[list[st
     return series
 
 
-def _frames(shots: Sequence[CardFile]) -> list[Frame]:
+def frames_in(shots: Sequence[Shot]) -> list[Frame]:
     """From short to long."""
     return sorted((frame for shot in shots for frame in shot.frames), key=lambda frame: stated_exposure(frame) or 0)
 
 
-def match_of(series: Sequence[Sequence[CardFile]], settings: Settings) -> Match:
+def scale_of(series: Sequence[Sequence[Shot]], settings: Settings) -> SeriesScale:
     """From the headers, and from one decoded frame where they give no white balance."""
-    brackets = [_frames(shots) for shots in series]
+    brackets = [frames_in(shots) for shots in series]
     middles = [frames[len(frames) // 2] for frames in brackets]
     neutral = _common_neutral(middles, settings)
     if settings.exposures or not all(stated_exposure(frames[0]) for frames in brackets):
-        return Match(neutral)
+        return SeriesScale(neutral)
     unit = min((frames[0] for frames in brackets), key=lambda frame: stated_exposure(frame) or 0)
     usual = median_high(stated_exposure(frame) or 0 for frame in middles)
     flat = all(stated_exposure(frames[0]) == stated_exposure(frames[-1]) for frames in brackets)
-    return Match(neutral, unit, usual / (stated_exposure(unit) or usual), flat)
+    return SeriesScale(neutral, unit, usual / (stated_exposure(unit) or usual), flat)
 
 
 def _common_neutral(middles: list[Frame], settings: Settings) -> Neutral | None:
@@ -96,7 +96,7 @@ def _light_of(header: Frame, settings: Settings) -> Radiance:
     return Radiance(pixels, frame.layout, frame.camera, (1.0,) * frame.layout.planes, brightness=1.0)
 
 
-def matched(radiance: Radiance, match: Match) -> Radiance:
+def on_series_scale(radiance: Radiance, match: SeriesScale) -> Radiance:
     """One bracket's result on the scale of its series, and with that series' white."""
     if match.neutral:
         radiance = replace(radiance, camera=replace(radiance.camera, neutral=match.neutral))

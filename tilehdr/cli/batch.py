@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -14,9 +15,9 @@ from tilehdr.formatting import counted
 from tilehdr.settings import Settings
 
 if TYPE_CHECKING:
-    from tilehdr.batch.card import Card, CardFile
-    from tilehdr.batch.planning import Batch, Task
-    from tilehdr.jobs.batch import Verdict
+    from tilehdr.batch.card import Card, Shot
+    from tilehdr.batch.merging import BracketOutcome
+    from tilehdr.batch.planning import Batch, BatchItem
 
 
 @click.command("batch", cls=Command)
@@ -62,10 +63,11 @@ def command(
       tilehdr batch panorama -o positions --size 5 --match all --format exr
     """
     from tilehdr.batch.card import read_card
-    from tilehdr.batch.planning import Batch, tasks_of
-    from tilehdr.cli.status import show_status
+    from tilehdr.batch.planning import Batch, items_of
+    from tilehdr.cli.job_array import show_status
     from tilehdr.formats.quantities import parse_exposures
-    from tilehdr.jobs import batch as job
+    from tilehdr.jobs.batch import merge_card, plan_batch
+    from tilehdr.jobs.lifecycle import plan_job
     from tilehdr.storage.paths import absolute
 
     if output is None and not dry_run:
@@ -74,25 +76,25 @@ def command(
     if settings.exposures:
         size = size or len(parse_exposures(settings.exposures))
     card = read_card(absolute(folder), size, terminal)
-    batch = Batch(card, tasks_of(card, output, formats), output, match, settings)
+    batch = Batch(card, items_of(card, output, formats), output, match, settings)
     if dry_run:
         _show_grouping(terminal, batch)
-    elif not batch.tasks:
+    elif not batch.items:
         faults = "".join(f"\n{shot.fault}" for shot in card.strays if shot.fault)
         raise InputError(
             f"{folder}: no bracket was found in {counted(len(card.strays), 'frame')}. "
             f"--dry-run shows their exposures; --size N takes every N as a bracket.{faults}"
         )
     elif plan_only:
-        show_status(terminal, job.plan_only(batch, terminal))
+        show_status(terminal, plan_job(partial(plan_batch, batch, 1), settings, terminal))
     else:
-        _show_verdicts(terminal, batch, job.merge_card(batch, terminal))
+        _show_outcomes(terminal, batch, merge_card(batch, terminal))
 
 
 def _show_grouping(terminal: Terminal, batch: "Batch") -> None:
     from tilehdr.batch.series import find_series
 
-    card, tasks = batch.card, batch.tasks
+    card, items = batch.card, batch.items
     all_series = find_series(card.brackets, batch.match)
     series = {name: number for number, names in enumerate(all_series, 1) for name in names}
     lines = []
@@ -100,12 +102,12 @@ def _show_grouping(terminal: Terminal, batch: "Batch") -> None:
         lines += [f"{name} (series {series.get(name, '?')})", *map(_shot_line, shots)]
     if card.strays:
         lines += ["In no bracket", *map(_shot_line, card.strays)]
-    lines.append(f"{counted(len(tasks), 'bracket')}, {_rest(card)}.")
-    brackets = [_task_data(task) | {"series": series.get(task.name)} for task in tasks]
+    lines.append(f"{counted(len(items), 'bracket')}, {_rest(card)}.")
+    brackets = [_item_data(item) | {"series": series.get(item.name)} for item in items]
     terminal.summary({"brackets": brackets, **_rest_data(card)}, "\n".join(lines), asked_for=True)
 
 
-def _shot_line(shot: "CardFile") -> str:
+def _shot_line(shot: "Shot") -> str:
     if not shot.frames:
         return f"  {shot.fault}"
     if len(shot.frames) > 1:
@@ -120,28 +122,28 @@ def _shot_line(shot: "CardFile") -> str:
     return f"  {shot.name}  {'  '.join(said) or 'no exposure stated'}"
 
 
-def _show_verdicts(terminal: Terminal, batch: "Batch", verdicts: Sequence["Verdict"]) -> None:
-    card, tasks = batch.card, batch.tasks
-    pairs = list(zip(tasks, verdicts, strict=True))
-    errors = [f"{task.name} was not merged: {verdict.error}" for task, verdict in pairs if verdict.error]
+def _show_outcomes(terminal: Terminal, batch: "Batch", outcomes: Sequence["BracketOutcome"]) -> None:
+    card, items = batch.card, batch.items
+    pairs = list(zip(items, outcomes, strict=True))
+    errors = [f"{item.name} was not merged: {outcome.error}" for item, outcome in pairs if outcome.error]
     errors += [shot.fault for shot in card.strays if shot.fault]
     for error in errors:
         terminal.warn(error)
-    counts = Counter(verdict.status for verdict in verdicts)
-    lines = [f"Wrote {output}" for task, verdict in pairs if verdict.status == "merged" for output in task.outputs]
+    counts = Counter(outcome.status for outcome in outcomes)
+    lines = [f"Wrote {output}" for item, outcome in pairs if outcome.status == "merged" for output in item.outputs]
     lines += [f"In no bracket: {shot.name}" for shot in card.strays]
     lines.append(
-        f"{counted(len(tasks), 'bracket')}: {counts['merged']} merged, {counts['skipped']} skipped as finished, "
+        f"{counted(len(items), 'bracket')}: {counts['merged']} merged, {counts['skipped']} skipped as finished, "
         f"{counts['refused'] + counts['failed']} failed; {_rest(card)}; {terminal.elapsed:.1f} s."
     )
-    brackets = [_task_data(task) | vars(verdict) for task, verdict in pairs]
+    brackets = [_item_data(item) | vars(outcome) for item, outcome in pairs]
     terminal.summary({"brackets": brackets, **_rest_data(card)}, "\n".join(lines))
     if errors:
         raise click.exceptions.Exit(1 if counts["failed"] else 2)
 
 
-def _task_data(task: "Task") -> dict[str, Any]:
-    return {"name": task.name, "frames": task.sources, "outputs": task.outputs}
+def _item_data(item: "BatchItem") -> dict[str, Any]:
+    return {"name": item.name, "frames": item.sources, "outputs": item.outputs}
 
 
 def _rest(card: "Card") -> str:

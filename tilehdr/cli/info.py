@@ -41,9 +41,9 @@ def command(terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], *
 def _data(findings: "Findings") -> dict[str, Any]:
     from tilehdr.serialise import to_plain
 
-    plan, survey = findings.plan, findings.survey
-    calibration, planned = survey.calibration, plan.schedule
-    each = zip(survey.frames, calibration.models, calibration.evidence, findings.shifts, strict=True)
+    plan, measured = findings.plan, findings.measured
+    calibration, planned = measured.calibration, plan.schedule
+    each = zip(measured.frames, calibration.models, calibration.evidence, measured.shifts(plan), strict=True)
     frames = [
         {
             "file": frame.source,
@@ -60,14 +60,14 @@ def _data(findings: "Findings") -> dict[str, Any]:
         }
         for frame, model, evidence, shift in each
     ]
-    camera = survey.frames[survey.reference].camera
+    camera = measured.frames[measured.reference].camera
     return to_plain(
         {
             "width": plan.frames[0].shape[1],
             "height": plan.frames[0].shape[0],
             "pattern": plan.layout.colours,
             "camera": {"make": camera.make, "model": camera.model, "orientation": camera.orientation},
-            "reference": survey.reference,
+            "reference": measured.reference,
             "frames": frames,
             "disagreements": findings.disagreements,
             "plan": {
@@ -84,8 +84,8 @@ def _data(findings: "Findings") -> dict[str, Any]:
 
 
 def _lines(findings: "Findings") -> list[str]:
-    plan, survey = findings.plan, findings.survey
-    camera, (height, width) = survey.frames[survey.reference].camera, plan.frames[0].shape
+    plan, measured = findings.plan, findings.measured
+    camera, (height, width) = measured.frames[measured.reference].camera, plan.frames[0].shape
     facts = [camera.name, f"{width} × {height}", plan.layout.colours]
     schedule = plan.schedule
     scratch = f"{size_text(schedule.scratch)} of" if schedule.scratch else "no"
@@ -107,19 +107,20 @@ def _frame_tables(findings: "Findings") -> list[str]:
     from tilehdr.jobs.info import levels_text
     from tilehdr.storage.sources import base_name
 
-    survey, models = findings.survey, findings.survey.calibration.models
+    measured, models = findings.measured, findings.measured.calibration.models
+    shifts = measured.shifts(findings.plan)
     read: list[tuple[str, ...]] = [("Read", "seconds", "ISO", "f-number", "black", "white")]
-    measured: list[tuple[str, ...]] = [("Measured", "EV", "black", "clips at", "gain", "read noise", "moved")]
-    for index, (frame, model, shift) in enumerate(zip(survey.frames, models, findings.shifts, strict=True)):
+    found: list[tuple[str, ...]] = [("Measured", "EV", "black", "clips at", "gain", "read noise", "moved")]
+    for index, (frame, model, shift) in enumerate(zip(measured.frames, models, shifts, strict=True)):
         name = f"{index} {base_name(frame.source)}"
         settings = (_setting_text(value) for value in (frame.seconds, frame.iso, frame.f_number))
         levels = (levels_text(each) if each else "-" for each in (frame.black, frame.white))
         read.append((name, *settings, *levels))
-        moved = "reference" if index == survey.reference else "unaligned" if shift is None else f"{shift:.1f} px"
-        stops = f"{log2(model.exposure / models[survey.reference].exposure):+.2f}"
+        moved = "reference" if index == measured.reference else "unaligned" if shift is None else f"{shift:.1f} px"
+        stops = f"{log2(model.exposure / models[measured.reference].exposure):+.2f}"
         noise = f"{fmean(model.gain):.3g}", f"{fmean(model.read_variance) ** 0.5:.3g}"
-        measured.append((name, stops, levels_text(model.black), levels_text(model.clip), *noise, moved))
-    return [*_table(read), "", *_table(measured)]
+        found.append((name, stops, levels_text(model.black), levels_text(model.clip), *noise, moved))
+    return [*_table(read), "", *_table(found)]
 
 
 def _setting_text(value: float | None) -> str:

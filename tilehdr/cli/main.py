@@ -9,7 +9,7 @@ import click
 
 from tilehdr.cli.process import prepare, quick_exit
 
-# In the order of the help. Each is a module of this package with a `command`.
+# In the order of the help. Most are a module of this package with a `command`.
 COMMANDS = {
     "merge": "Merge one bracket or panorama into an HDR image.",
     "batch": "Find the brackets in a folder, and merge each.",
@@ -42,6 +42,8 @@ class _Commands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in ("part", "status", "finish"):
+            return getattr(import_module("tilehdr.cli.job_array"), f"{cmd_name}_command")
         return import_module(f"tilehdr.cli.{cmd_name}").command if cmd_name in COMMANDS else None
 
     def resolve_command(

@@ -1,6 +1,7 @@
 """`tilehdr merge`."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import log2
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from tilehdr.formatting import counted
 from tilehdr.settings import Settings
 
 if TYPE_CHECKING:
-    from tilehdr.jobs.result import Result
+    from tilehdr.jobs.merge import Result
 
 
 @click.command("merge", cls=Command)
@@ -32,14 +33,16 @@ def command(terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], p
       tilehdr merge *.tif --exposures 1/250,1/30,1/4 --pattern RGGB -o out.exr
       tilehdr merge layer*.tif --wrap --memory 2GB -o panorama.tif
     """
-    from tilehdr.cli.status import show_status
-    from tilehdr.jobs import bracket
+    from tilehdr.cli.job_array import show_status
+    from tilehdr.jobs.lifecycle import plan_job
+    from tilehdr.jobs.merge import describe, merge, plan_merge
 
     settings = Settings(**options)
     if plan_only:
-        show_status(terminal, bracket.plan_only(frames, outputs, settings, terminal))
+        planner = partial(plan_merge, *describe(frames, settings, terminal), outputs, settings)
+        show_status(terminal, plan_job(planner, settings, terminal))
     else:
-        show_result(terminal, bracket.merge(frames, outputs, settings, terminal))
+        show_result(terminal, merge(frames, outputs, settings, terminal))
 
 
 def show_result(terminal: Terminal, result: "Result") -> None:

@@ -7,9 +7,6 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
-
-from tilehdr.engine.observer import Observer
 
 
 def prepare() -> None:
@@ -44,23 +41,3 @@ def quick_exit() -> Iterator[None]:
     except SystemExit as request:
         status = request.code
         raise
-
-
-@contextmanager
-def announcing_compilation(observer: Observer) -> Iterator[None]:
-    """Explain the wait when Numba finds a kernel missing from its cache."""
-    from numba.core import event
-
-    class Announcer(event.Listener):
-        said = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.said:
-                self.said = True
-                observer.note("Compiling for this processor. It takes up to a minute, and later runs skip it.")
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Announcer()):
-        yield

@@ -2,8 +2,10 @@
 
 import functools
 import json
+import logging
 import sys
 import time
+import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,6 +16,7 @@ from tilehdr.engine.observer import Observer
 from tilehdr.errors import InputError, TilehdrError, own_errors
 from tilehdr.formatting import time_text
 
+_LOGGER = logging.getLogger("tilehdr")
 _LOG_EVERY = 10  # seconds between lines of progress, where they go to a file
 
 
@@ -24,21 +27,25 @@ class Terminal(Observer):
         self._started = self._logged = time.perf_counter()
         self._bars: Any = None
         self._tasks: dict[str, Any] = {}
+        self._handler = logging.Handler()
+        self._handler.emit = lambda record: self._say(record.getMessage())  # type: ignore[method-assign]
 
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
 
-    def on_warning(self, message: str) -> None:
-        self._say(f"Warning: {message}")
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self._say(f"Warning: {message}")
+        super().warn(message)
 
-    def note(self, message: str) -> None:
-        if not self.quiet:
-            self._say(message)
+    def __enter__(self) -> None:
+        _LOGGER.addHandler(self._handler)
+        _LOGGER.setLevel(logging.DEBUG if self.verbose else logging.WARNING if self.quiet else logging.INFO)
 
-    def detail(self, message: str) -> None:
-        if self.verbose:
-            self._say(message)
+    def __exit__(self, *_: object) -> None:
+        _LOGGER.removeHandler(self._handler)
+        self.close()
 
     def progress(self, stage: str, fraction: float, seconds_left: float | None) -> None:
         if self.quiet:
@@ -87,24 +94,21 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def run(quiet: bool = False, verbose: bool = False, as_json: bool = False, **arguments: Any) -> None:
-        from tilehdr.cli.process import announcing_compilation
-        from tilehdr.engine.heap import reuse_memory
+        from tilehdr.engine.process import reuse_memory
 
         reuse_memory()
         terminal = Terminal(quiet, verbose, as_json)
         try:
-            with own_errors(), announcing_compilation(terminal):
+            with own_errors(), terminal:
                 command(terminal, **arguments)
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except (Exception, KeyboardInterrupt) as error:
             _fail(terminal, error)
-        finally:
-            terminal.close()
 
     for names, text in (
         (("--json", "as_json"), "Print the summary as JSON."),
-        (("-v", "--verbose"), "Say more, and give a traceback on failure."),
+        (("-v", "--verbose"), "Show the log, and give a traceback on failure."),
         (("-q", "--quiet"), "Print only warnings and errors."),
     ):
         run = click.option(*names, cls=Flag, section=MESSAGES, is_flag=True, help=text)(run)
@@ -112,10 +116,7 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _fail(terminal: Terminal, error: BaseException) -> None:
-    terminal.close()
     if terminal.verbose:
-        import traceback
-
         traceback.print_exception(error)
     if isinstance(error, KeyboardInterrupt):
         message = "Interrupted. If the job kept its work on disk, the same command continues it."

@@ -1,6 +1,7 @@
 """`tilehdr video`."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import click
@@ -31,14 +32,15 @@ def command(terminal: Terminal, clip: Sequence[str], outputs: Sequence[str], pla
       tilehdr video clip -o out/%04d.dng -o hdr.mp4 --codec hdr10
       tilehdr video timelapse --step -o out/%04d.jpg
     """
-    from tilehdr.cli.status import show_status
-    from tilehdr.jobs import video
+    from tilehdr.cli.job_array import show_status
+    from tilehdr.jobs.lifecycle import plan_job
+    from tilehdr.jobs.video import plan_video, video
 
     settings = VideoSettings(**options)
     if plan_only:
-        show_status(terminal, video.plan_only(clip, outputs, settings, terminal))
+        show_status(terminal, plan_job(partial(plan_video, clip, outputs, settings, terminal), settings, terminal))
         return
-    plan, seconds = video.video(clip, outputs, settings, terminal)
+    plan, seconds = video(clip, outputs, settings, terminal)
     numbers, (height, width) = plan.numbers, plan.shape
     data = {
         "outputs": plan.outputs,
@@ -46,8 +48,8 @@ def command(terminal: Terminal, clip: Sequence[str], outputs: Sequence[str], pla
         "height": height,
         "first": numbers.start,
         "frames": len(numbers),
-        "exposures": plan.profile.exposures,
+        "exposures": plan.measured.exposures,
         "seconds": {**seconds, "total": terminal.elapsed},
     }
-    merged = f"Merged {counted(len(numbers), 'frame')} from {plan.profile.in_words()} in {terminal.elapsed:.1f} s."
+    merged = f"Merged {counted(len(numbers), 'frame')} from {plan.measured.in_words()} in {terminal.elapsed:.1f} s."
     terminal.summary(data, "\n".join([merged, *(f"Wrote {output}" for output in plan.outputs)]))

@@ -1,63 +1,61 @@
-"""A clip's export stage: one part, which joins each movie's runs and moves each zarr to its place."""
+"""A clip's export stage: one part, which joins each movie's segments and moves each zarr to its place."""
 
 import zlib
 from collections.abc import Iterator
-from functools import reduce
+from functools import partial, reduce
 
-from tilehdr.clip import runs as video_runs
+from tilehdr.clip import segments
 from tilehdr.clip.plan import ClipPlan
-from tilehdr.clip.runs import FINISHED, RUNS, Mark, Run, movie_key
+from tilehdr.clip.segments import DONE, FINISHED, Marker, Segment, movie_key
 from tilehdr.clip.staged_zarr import StagedZarr
-from tilehdr.engine.output_manifest import is_written, receipted
+from tilehdr.engine.output_manifest import write_once
 from tilehdr.storage.destination import staged
 from tilehdr.storage.faults import DamagedError
+from tilehdr.storage.paths import refuse_changed
 from tilehdr.storage.work_store import WorkStore
 from tilehdr.writers import movie
 
 
 def export_part(store: WorkStore, part: int) -> None:
     plan = ClipPlan.of(store)
-    if missing := video_runs.missing_parts(store):
-        raise DamagedError(f"run {missing[0]} of the frames is missing")
+    if missing := segments.missing_parts(store):
+        raise DamagedError(f"segment {missing[0]} of the frames is missing")
+    refuse_changed(plan.stamps, plan.stamps)
     for index, path in enumerate(plan.targets.movies):
-        if not is_written(store, path, plan.settings):
-            with receipted(store, path, plan.settings):
-                _join_movie(store, index)
-    for draft in StagedZarr.all_of(store):
-        if not is_written(store, draft.output, plan.settings):
-            with receipted(store, draft.output, plan.settings):
-                draft.publish()
-        draft.discard()
-    store.save(FINISHED, Mark())
+        write_once(store, path, plan.settings, partial(_join_movie, store, index))
+    for zarr in StagedZarr.all_of(store):
+        write_once(store, zarr.output, plan.settings, zarr.publish)
+        zarr.discard()
+    store.save(FINISHED, Marker())
 
 
 def missing_parts(store: WorkStore) -> list[int]:
-    return [] if store.reread(FINISHED, Mark) else [0]
+    return [] if store.reread(FINISHED, Marker) else [0]
 
 
 def _join_movie(store: WorkStore, index: int) -> None:
     plan = ClipPlan.of(store)
-    path, runs = plan.targets.movies[index], [_run_record(store, part) for part in range(len(plan.runs))]
-    levels = reduce(movie.LightLevels.joined, (run.levels[index] for run in runs))
+    path, records = plan.targets.movies[index], [_segment_record(store, part) for part in range(len(plan.segments))]
+    levels = reduce(movie.LightLevels.joined, (segment.levels[index] for segment in records))
 
     def encoded() -> Iterator[bytes]:
-        for part, run in enumerate(runs):
+        for part, segment in enumerate(records):
             data = store.objects.read(movie_key(index, part))
-            if data is None or zlib.crc32(data) != run.checksums[index]:
+            if data is None or zlib.crc32(data) != segment.checksums[index]:
                 raise _damaged(store, part)
             yield data
 
     with staged(path) as file:
-        movie.join_runs(encoded(), file, plan.codecs[index], plan.settings.rate, levels)
+        movie.join_segments(encoded(), file, plan.codecs[index], plan.settings.rate, levels)
 
 
-def _run_record(store: WorkStore, part: int) -> Run:
-    if (run := store.reread(f"{RUNS}/{part}", Run)) is None:
+def _segment_record(store: WorkStore, part: int) -> Segment:
+    if (segment := store.reread(f"{DONE}/{part}", Segment)) is None:
         raise _damaged(store, part)
-    return run
+    return segment
 
 
 def _damaged(store: WorkStore, part: int) -> DamagedError:
-    """Forget a run, so that it is done again."""
-    store.discard(f"{RUNS}/{part}")
-    return DamagedError(f"run {part} of the frames is damaged")
+    """Forget a segment, so that it is done again."""
+    store.discard(f"{DONE}/{part}")
+    return DamagedError(f"segment {part} of the frames is damaged")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -28,16 +28,7 @@ _STATED = ("pattern", "black", "white")
 _MOST_CHUNK_BYTES = 2**28  # of the frames that are read together because they are stored together
 
 
-class Footage(Protocol):
-    def holds(self, index: int) -> bool: ...
-
-    def read(self, index: int, warn: Warn) -> Decoded: ...
-
-    def forget_before(self, index: int) -> None:
-        """Let go of what was kept for earlier frames."""
-
-
-class Files:
+class FileFootage:
     """A file for each frame, or one file that holds them all."""
 
     def __init__(self, entries: Sequence[Entry], settings: VideoSettings) -> None:
@@ -61,7 +52,7 @@ class Files:
         pass
 
 
-class Stack:
+class ArrayFootage:
     """A NumPy, Dask, xarray or zarr array with a time axis. Its attributes and its coordinate `exposure` count."""
 
     def __init__(self, array: Any, settings: VideoSettings, name: str = "array", exposures: Any = None) -> None:
@@ -83,7 +74,7 @@ class Stack:
         self._slab = FrameCache(self._read_slab)
 
     @classmethod
-    def open(cls, source: str, settings: VideoSettings) -> "Stack":
+    def open(cls, source: str, settings: VideoSettings) -> "ArrayFootage":
         import zarr
 
         from tilehdr.readers.zarr_frames import exposures_in, the_array
@@ -113,7 +104,7 @@ class Stack:
             return np.moveaxis(np.asarray(_computed(slab)), self._axis, 0)
 
 
-class Feed:
+class StreamFootage:
     """Arrays or paths as they come. Nothing is taken from the iterator until `holds` asks about it."""
 
     def __init__(self, items: Iterable[Any], settings: VideoSettings) -> None:
@@ -138,13 +129,17 @@ class Feed:
         self._kept = {number: item for number, item in self._kept.items() if number >= index}
 
 
-def open_footage(entries: Sequence[Entry], array: Any, settings: VideoSettings) -> Files | Stack:
+# Each tells whether it `holds` a frame, can `read` it, and lets go of what it kept of earlier ones in `forget_before`.
+Footage = FileFootage | ArrayFootage | StreamFootage
+
+
+def open_footage(entries: Sequence[Entry], array: Any, settings: VideoSettings) -> FileFootage | ArrayFootage:
     """The caller's array if there is one, else the files."""
     if array is not None:
-        return Stack(array, settings)
+        return ArrayFootage(array, settings)
     if len(entries) == 1 and is_zarr(entries[0].source):
-        return Stack.open(entries[0].source, settings)
-    return Files(entries, settings)
+        return ArrayFootage.open(entries[0].source, settings)
+    return FileFootage(entries, settings)
 
 
 def exposed(frame: Frame, exposure: Exposure | None) -> Frame:

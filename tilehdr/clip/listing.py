@@ -1,28 +1,50 @@
 """From what the user names to the files of a clip, in order. Reads no pixels."""
 
+import os
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from tilehdr.errors import InputError
-from tilehdr.readers import inputs
+from tilehdr.readers import inputs, reconcile
 from tilehdr.readers.frame_list import Entry
-from tilehdr.sensor.frame import Warn
+from tilehdr.readers.isolation import isolated
+from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.storage.paths import absolute, children
 from tilehdr.storage.sources import base_name, is_url, is_zarr, join, natural_order, open_source, reading
 
 _TRIED = 3  # files of each suffix, in case the first is damaged
 
 
-def list_clip(names: Sequence[str], warn: Warn) -> list[Entry]:
+def list_clip(source: Any, warn: Warn) -> list[Entry]:
     """The files of folders, lists and wildcards. A folder that holds a CSV list of frames stands for that list."""
+    names = source if isinstance(source, list | tuple) else [source]
+    if not all(isinstance(name, str | os.PathLike) for name in names):
+        raise InputError(
+            "A clip is a path, a list of paths in order, or one (time, y, x) array. "
+            "For frames that come one by one, use stream."
+        )
     entries = []
-    for name in names:
+    for name in map(os.fspath, names):
         entries += _in_folder(name, warn) if _is_folder(name) and not is_zarr(name) else inputs.expand(name, warn=warn)
     if not entries:
         raise InputError("No clip was given. Name a folder of frames, a CSV list or a zarr array.")
     return [replace(entry, source=absolute(entry.source)) for entry in entries]
+
+
+def check_headers(entries: Sequence[Entry], isolate: bool, warn: Warn) -> None:
+    """Check a clip's files against each other, as a bracket's are. An unreadable one is reported on decoding."""
+    reconcile.warn_of_duplicates(entries, warn)
+    read = (lambda file: isolated(file, inputs.HEADER_SECONDS, inputs.headers, file)) if isolate else inputs.headers
+    kinds: dict[object, Frame] = {}  # one frame of each, since a clip may have very many
+    for source in (entry.source for entry in entries if len(entries) > 1):
+        with suppress(InputError):
+            frame, *_ = read(source)
+            kinds.setdefault((frame.merged, frame.camera.model), frame)
+    reconcile.check_origins(list(kinds.values()), warn)
 
 
 def _is_folder(name: str) -> bool:

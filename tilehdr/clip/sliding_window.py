@@ -1,6 +1,6 @@
 """The window of frames that each result is merged from.
 
-Everything here depends only on a frame's number and on the frames near it, never on where a run began. That is why
+Everything here depends only on a frame's number and on the frames near it, never on where a segment began. That is why
 any part of a clip gives the pixels of the whole.
 """
 
@@ -13,13 +13,13 @@ import numpy as np
 
 from tilehdr.align.motion import matching_pair
 from tilehdr.align.registration import global_motion
-from tilehdr.clip.cycle import Step, place_in
-from tilehdr.clip.decoding import MOST_SKIPPED, DecodedFrame, DecodedFrames, seen_step, stated_step
+from tilehdr.clip.calibration import HEAD, ClipCalibration, calibrate_clip, split_exposures
+from tilehdr.clip.cycle import Step, find_phase
+from tilehdr.clip.decoding import MOST_SKIPPED, DecodedFrame, FrameDecoder, measured_step, stated_step
 from tilehdr.clip.footage import Footage
 from tilehdr.clip.frame_cache import FrameCache
-from tilehdr.clip.profile import HEAD, Profile, measure_profile, split_exposures
 from tilehdr.clip.settings import VideoSettings
-from tilehdr.engine.threads import one_thread
+from tilehdr.engine.process import one_thread
 from tilehdr.errors import InputError
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.frame import Warn
@@ -36,7 +36,7 @@ _JUMP = 0.5  # stops up times stops down, from which a frame is taken to stand o
 class WindowFrame:
     """A frame of a window."""
 
-    shot: DecodedFrame
+    decoded: DecodedFrame
     model: SensorModel
     homography: np.ndarray  # from the cells of the reference's overview to this frame's
 
@@ -44,10 +44,10 @@ class WindowFrame:
 class SlidingWindow:
     """Results are counted from 0: one for each frame or, with `settings.step`, one for each cycle. Thread-safe."""
 
-    def __init__(self, shots: DecodedFrames, profile: Profile, settings: VideoSettings) -> None:
-        self.shots, self.profile, self.settings = shots, profile, settings
-        shots.model = profile.frames[0]
-        length = len(profile.cycle)
+    def __init__(self, decoder: FrameDecoder, measured: ClipCalibration, settings: VideoSettings) -> None:
+        self.decoder, self.measured, self.settings = decoder, measured, settings
+        decoder.first = measured.frames[0]
+        length = len(measured.cycle)
         self.stride = length if settings.step else 1
         self.size = length if settings.step else settings.window or _WINDOWS.get(length, length)
         if self.size < length:
@@ -55,9 +55,9 @@ class SlidingWindow:
                 f"A window of {self.size} cannot hold the clip's {length} exposures, so the picture would flicker. "
                 f"Give --window {length} or more."
             )
-        # How many steps to each side tell a frame's place in the cycle.
-        self._context = length if settings.step or profile.source != "stated" else 0
-        self._step, self._link = FrameCache(self._find_step), FrameCache(self._find_link)
+        # How many steps to each side tell a frame's phase in the cycle.
+        self._context = length if settings.step or measured.source != "stated" else 0
+        self._step, self._homography_to_next = FrameCache(self._find_step), FrameCache(self._find_homography)
         self._model = FrameCache(self._find_model)
 
     @property
@@ -80,122 +80,128 @@ class SlidingWindow:
         return -(-frames // self.stride)
 
     def window(self, number: int) -> list[WindowFrame]:
-        """The reference, then its neighbours from near to far. A window ends at a cut, and leans the other way."""
+        """The reference, then its neighbours from near to far. At a cut, it takes more of the other side."""
         reference = self._reference(number)
         sides = (self._walk(reference, direction) for direction in (1, -1))
-        others = merge(*sides, key=lambda view: abs(view.shot.index - reference.index))
-        views = [WindowFrame(reference, self._model(reference.index), np.eye(3)), *islice(others, self.size - 1)]
+        others = merge(*sides, key=lambda member: abs(member.decoded.index - reference.index))
+        members = [WindowFrame(reference, self._model(reference.index), np.eye(3)), *islice(others, self.size - 1)]
         # Where a frame was dropped, its exposure is fetched from further off.
-        present, wanted = {view.model.exposure for view in views}, len(set(self.profile.exposures))
-        while len(present) < wanted and (view := next(others, None)):
-            if view.model.exposure not in present:
-                present.add(view.model.exposure)
-                views.append(view)
-        if len(self.profile.cycle) == 1 and self.size > 2 and number % _CHECK_EVERY == 0:
+        present, wanted = {member.model.exposure for member in members}, len(set(self.measured.exposures))
+        while len(present) < wanted and (member := next(others, None)):
+            if member.model.exposure not in present:
+                present.add(member.model.exposure)
+                members.append(member)
+        if len(members) == 1 and any(any(self._companions(reference, side)) for side in (1, -1)):
+            self.decoder.warn(
+                f"{reference.frame.source} cannot be aligned with its neighbours, and is merged with none. "
+                "Check that it belongs to this clip; if the camera did not move, use --no-align."
+            )
+        if len(self.measured.cycle) == 1 and self.size > 2 and number % _CHECK_EVERY == 0:
             self._check_constant(reference)
-        return views
+        return members
 
     def starts_scene(self, number: int) -> bool:
-        before = self.shots.beside(self._own(number).index, -1)
-        return before is None or self._link(before.index) is None
+        before = self.decoder.beside(self._own(number).index, -1)
+        return before is None or self._homography_to_next(before.index) is None
 
     def forget_before(self, number: int) -> None:
         """Let go of what only earlier results need."""
-        for kept in (self.shots, self._step, self._link, self._model):
+        for kept in (self.decoder, self._step, self._homography_to_next, self._model):
             kept.forget_before(number * self.stride - self._behind)
 
     def _own(self, number: int) -> DecodedFrame:
         """A result's own frame, or the neighbour that is shown for a corrupt one."""
         index = number * self.stride
-        shot = self.shots(index) or self.shots.beside(index, -1) or self.shots.beside(index, 1)
-        if shot is None:
+        decoded = self.decoder(index) or self.decoder.beside(index, -1) or self.decoder.beside(index, 1)
+        if decoded is None:
             raise InputError(f"No frame within {MOST_SKIPPED} of frame {index} can be read. Take that part out.")
-        return shot
+        return decoded
 
     def _reference(self, number: int) -> DecodedFrame:
         """A result's own frame or, with `step`, the middle exposure of the bracket that this frame is in."""
-        shot = self._own(number)
+        decoded = self._own(number)
         if not self.settings.step:
-            return shot
-        bracket = [shot, *self._companions(shot, -1), *self._companions(shot, 1)]
-        rank, middle = self.profile.by_exposure.index, self.profile.middle
-        return min(bracket, key=lambda each: abs(rank(self._place(each.index)) - rank(middle)))
+            return decoded
+        bracket = [decoded, *self._companions(decoded, -1), *self._companions(decoded, 1)]
+        rank, middle = self.measured.by_exposure.index, self.measured.middle
+        return min(bracket, key=lambda each: abs(rank(self._phase(each.index)) - rank(middle)))
 
-    def _check_constant(self, shot: DecodedFrame) -> None:
+    def _check_constant(self, decoded: DecodedFrame) -> None:
         """A clip that starts dark, or before its cycle does, passes for one of constant exposure."""
-        before, after = (self.shots.beside(shot.index, direction) for direction in (-1, 1))
+        before, after = (self.decoder.beside(decoded.index, direction) for direction in (-1, 1))
         if before and after:
-            lights = [self._model(each.index).exposure for each in (before, shot, after)]
-            unexplained = [seen_step(before, shot).stops, seen_step(shot, after).stops] - np.diff(np.log2(lights))
+            lights = [self._model(each.index).exposure for each in (before, decoded, after)]
+            steps = [measured_step(before, decoded).stops, measured_step(decoded, after).stops]
+            unexplained = steps - np.diff(np.log2(lights))
             if np.prod(unexplained) < -_JUMP:
-                self.shots.warn(
+                self.decoder.warn(
                     "The brightness jumps from frame to frame, though the clip's first frames show one exposure. "
                     "If the exposure cycles, give --exposures, or leave the first frames out."
                 )
 
     def _walk(self, reference: DecodedFrame, direction: int) -> Iterator[WindowFrame]:
-        """The frames to one side up to a cut, with their motion chained from the links between neighbours."""
+        """The frames to one side up to a cut, with their motion chained from neighbour to neighbour."""
         here, homography = reference, np.eye(3)
         for there in self._companions(reference, direction):
-            if (link := self._link(min(here.index, there.index))) is None:
+            if (to_next := self._homography_to_next(min(here.index, there.index))) is None:
                 return
-            here, homography = there, (link if direction > 0 else np.linalg.inv(link)) @ homography
+            here, homography = there, (to_next if direction > 0 else np.linalg.inv(to_next)) @ homography
             yield WindowFrame(there, self._model(there.index), homography / homography[2, 2])
 
     def _companions(self, here: DecodedFrame, direction: int) -> Iterator[DecodedFrame]:
         """The frames to one side that a window may take. With `step`, they end where the cycle starts again."""
         for there in islice(self._neighbours(here.index, direction), self.size - 1):
-            if self.settings.step and direction * (self._place(there.index) - self._place(here.index)) <= 0:
+            if self.settings.step and direction * (self._phase(there.index) - self._phase(here.index)) <= 0:
                 return
             here = there
             yield there
 
     def _neighbours(self, index: int, direction: int) -> Iterator[DecodedFrame]:
-        while shot := self.shots.beside(index, direction):
-            yield shot
-            index = shot.index
+        while decoded := self.decoder.beside(index, direction):
+            yield decoded
+            index = decoded.index
 
     def _pair(self, index: int) -> tuple[DecodedFrame, DecodedFrame]:
-        first, second = self.shots(index), self.shots.beside(index, 1)
+        first, second = self.decoder(index), self.decoder.beside(index, 1)
         assert first and second
         return first, second
 
-    def _find_link(self, index: int) -> np.ndarray | None:
+    def _find_homography(self, index: int) -> np.ndarray | None:
         """The homography to the next frame, or None at a cut. Found once, it serves every window that has both."""
         if not self.settings.align:
             return np.eye(3)
         pair = self._pair(index)
-        frame, models = pair[0].frame, [self._model(shot.index) for shot in pair]
+        frame, models = pair[0].frame, [self._model(decoded.index) for decoded in pair]
         bracket = Bracket(frame.layout, frame.shape, models, 0)
-        overviews = [shot.overview for shot in pair]
+        overviews = [decoded.overview for decoded in pair]
         return global_motion(*matching_pair(bracket, overviews, overview_factor(bracket.plane_shape), 0, 1))
 
     def _find_step(self, index: int) -> Step:
         first, second = self._pair(index)
-        stated = stated_step(first.frame, second.frame) if self.profile.source == "stated" else None
-        return stated or seen_step(first, second)
+        stated = stated_step(first.frame, second.frame) if self.measured.source == "stated" else None
+        return stated or measured_step(first, second)
 
-    def _place(self, index: int) -> int:
-        """A frame's place in the cycle. A step has the number of the frame that it starts from."""
-        earlier = [shot.index for shot in islice(self._neighbours(index, -1), self._context)]
-        later = [shot.index for shot in islice(self._neighbours(index, 1), self._context)]
+    def _phase(self, index: int) -> int:
+        """A frame's phase in the cycle. A step has the number of the frame that it starts from."""
+        earlier = [decoded.index for decoded in islice(self._neighbours(index, -1), self._context)]
+        later = [decoded.index for decoded in islice(self._neighbours(index, 1), self._context)]
         before = [self._step(start) for start in reversed(earlier)]
         after = [self._step(start) for start in [index, *later][:-1]]
-        return place_in(self.profile.cycle, before, after, index)
+        return find_phase(self.measured.cycle, before, after, index)
 
     def _find_model(self, index: int) -> SensorModel:
-        shot = self.shots(index)
-        assert shot
-        if self.profile.source == "stated":
-            return self.profile.model_as_stated(shot.frame)
-        return self.profile.model_at(self._place(index), shot.frame)
+        decoded = self.decoder(index)
+        assert decoded
+        if self.measured.source == "stated":
+            return self.measured.model_as_stated(decoded.frame)
+        return self.measured.model_at(self._phase(index), decoded.frame)
 
 
-def open_reel(
-    footage: Footage, frames: int | None, settings: VideoSettings, warn: Warn, profile: Profile | None = None
+def open_sliding_window(
+    footage: Footage, frames: int | None, settings: VideoSettings, warn: Warn, measured: ClipCalibration | None = None
 ) -> SlidingWindow:
-    """A clip of so many frames, or of a number not yet known. Without a `profile`, it is measured."""
+    """A clip of so many frames, or of a number not yet known. Without a `measured`, it is measured."""
     each, cycle = split_exposures(settings, frames)
-    shots = DecodedFrames(footage, each, settings.skip_corrupt, warn)
+    decoder = FrameDecoder(footage, each, settings.skip_corrupt, warn)
     with one_thread():
-        return SlidingWindow(shots, profile or measure_profile(shots, cycle, settings.for_stills), settings)
+        return SlidingWindow(decoder, measured or calibrate_clip(decoder, cycle, settings.for_stills), settings)

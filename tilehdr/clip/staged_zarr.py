@@ -4,29 +4,23 @@ In the work store it would make scratch grow with the clip, and might have to be
 """
 
 import re
-import shutil
-import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cached_property
 from math import prod
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 
 import numpy as np
 import zarr
 
 from tilehdr.clip.plan import ClipPlan
 from tilehdr.storage.checked_store import CheckedStore
-from tilehdr.storage.destination import check_destination
-from tilehdr.storage.paths import children, remote
-from tilehdr.storage.sources import base_name, is_url, join, parent
+from tilehdr.storage.destination import check_destination, discard_folder, publish
+from tilehdr.storage.paths import children
+from tilehdr.storage.sources import base_name, join, parent
 from tilehdr.storage.work_store import WorkStore
 from tilehdr.writers.zarr_clip import ARRAY, INDEX, describing_files, open_frames
 
-_NEW = "new"  # the group, in the draft's folder
-_REQUESTS = 16  # to object storage at once
+_NEW = "new"  # the group, within the folder
 
 
 class StagedZarr:
@@ -63,49 +57,13 @@ class StagedZarr:
         self._objects.discard(f"{_NEW}/{key}" for key in cut_short)
         for key, data in describing_files(plan.blank(), plan.numbers, plan.settings.rate).items():
             self._objects.write(f"{_NEW}/{key}", data)
-        if is_url(self.output):
-            self._copy()
-        else:
-            self._move()
+        publish(join(self.folder, _NEW), self.output, INDEX)
 
     def discard(self) -> None:
-        if is_url(self.folder):
-            files, folder = remote(self.folder)
-            _for_each(files.rm_file, files.find(folder))
-        else:
-            with suppress(FileNotFoundError):
-                shutil.rmtree(self.folder)
+        discard_folder(self.folder)
 
     def others(self) -> list[str]:
-        """The drafts that other jobs have left for the same output."""
+        """The folders that other jobs have left for the same output."""
         name = re.compile(rf"{re.escape(base_name(self.output))}\.tilehdr-\w+\.partial")
         folder, own = parent(self.output), base_name(self.folder)
         return [join(folder, each) for each in children(folder) if name.fullmatch(each) and each != own]
-
-    def _move(self) -> None:
-        """The group that is replaced goes into the draft's folder, and is deleted with it."""
-        place, old = Path(self.output), Path(self.folder, f"old-{uuid.uuid4().hex}")
-        if place.exists():
-            place.rename(old)
-        try:
-            Path(self.folder, _NEW).rename(place)
-        except BaseException:
-            if old.exists():
-                old.rename(place)
-            raise
-
-    def _copy(self) -> None:
-        """Object storage has no rename. So the group has no index, and does not open, until all else is there."""
-        (files, place), (_, new) = remote(self.output), remote(join(self.folder, _NEW))
-        index = f"{place}/{INDEX}"
-        files.pipe_file(index, b"tilehdr has not finished writing this output.\n")
-        _for_each(files.rm_file, (old for old in files.find(place) if old != index))
-        keys = (key for key in self._objects.names(_NEW) if key != INDEX)
-        _for_each(lambda key: files.cp_file(f"{new}/{key}", f"{place}/{key}"), keys)
-        files.cp_file(f"{new}/{INDEX}", index)
-
-
-def _for_each(request: Callable[[str], object], names: Iterable[str]) -> None:
-    """fsspec's own calls for many files would take brackets in a name for a pattern."""
-    with ThreadPoolExecutor(_REQUESTS) as pool:
-        list(pool.map(request, names))

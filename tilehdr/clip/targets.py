@@ -7,13 +7,12 @@ from pathlib import PurePosixPath
 
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.errors import InputError
-from tilehdr.sensor.layout import Layout
 from tilehdr.settings import look_of
 from tilehdr.storage.destination import check_destination
-from tilehdr.storage.paths import children, overlaps
+from tilehdr.storage.paths import children, identity
 from tilehdr.storage.sources import base_name, join, parent
 from tilehdr.writers import movie
-from tilehdr.writers.outputs import ZARR, check_output, format_of
+from tilehdr.writers.outputs import ZARR, format_of
 
 _NUMBER = re.compile(r"%(0\d{1,2})?d")
 
@@ -49,10 +48,8 @@ class Targets:
             raise InputError("codec is for movies, and no output is one. Add one such as -o out.mp4, or leave it out.")
         return cls(tuple(patterns), tuple(zarrs), tuple(movies))
 
-    def check(self, shape: tuple[int, int], layout: Layout, settings: VideoSettings) -> None:
-        """Refuse a size that a format cannot hold, and a place that cannot be written."""
-        for output in (*self.zarrs, *(numbered(pattern, 0) for pattern in self.patterns)):
-            check_output(output, shape, layout, look_of(settings))
+    def check_movies(self, shape: tuple[int, int], settings: VideoSettings) -> None:
+        """Refuse a size that a codec cannot hold, and a place that cannot be written."""
         for output in self.movies:
             movie.check_movie_size(output, movie.choose_codec(output, settings.codec), shape, look_of(settings))
             check_destination(output)
@@ -62,7 +59,7 @@ class Targets:
         kinds = {(parent(source), PurePosixPath(source).suffix.lower()) for source in sources}
         for pattern in self.patterns:
             for folder, suffix in kinds:
-                if pattern.lower().endswith(suffix) and _is_same(folder, parent(pattern)):
+                if pattern.lower().endswith(suffix) and identity(folder) == identity(parent(pattern)):
                     raise InputError(f"{pattern} lies among the clip's own frames. Write to another folder.")
 
 
@@ -78,7 +75,3 @@ def present(pattern: str, numbers: range) -> set[int]:
 
 def _name(pattern: str, number: int) -> str:
     return _NUMBER.sub(lambda field: field.group() % number, base_name(pattern))
-
-
-def _is_same(folder: str, other: str) -> bool:
-    return overlaps(join(folder, ".name"), join(other, ".name"))

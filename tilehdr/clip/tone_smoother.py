@@ -35,8 +35,8 @@ class _Reading:
 
 
 class ToneSmoother:
-    def __init__(self, reel: SlidingWindow, neutral: Neutral) -> None:
-        self._reel, self._neutral = reel, neutral
+    def __init__(self, sliding: SlidingWindow, neutral: Neutral) -> None:
+        self._sliding, self._neutral = sliding, neutral
         self._reading, self._key = FrameCache(self._read), FrameCache(self._measure_key)
 
     def tone(self, number: int) -> Tone:
@@ -51,10 +51,10 @@ class ToneSmoother:
     def catch_up(self, number: int) -> None:
         """Read what `number` needs of the past, in order, so that the frames need not all be held."""
         for key in _key_weights(number):
-            self._reel.forget_before(key * KEY_EVERY)
+            self._sliding.forget_before(key * KEY_EVERY)
             self._key(key)
         for earlier in range(max(number - FAST + 1, 0), number):
-            self._reel.forget_before(earlier)
+            self._sliding.forget_before(earlier)
             self._reading(earlier)
 
     def forget_before(self, number: int) -> None:
@@ -69,24 +69,24 @@ class ToneSmoother:
         return np.mean([reading.stops for reading in readings], axis=0)
 
     def _read(self, number: int) -> _Reading:
-        return _Reading(_cells(self._survey(number)), self._reel.starts_scene(number))
+        return _Reading(_cells(self._survey(number)), self._sliding.starts_scene(number))
 
     def _measure_key(self, key: int) -> tuple[Tone, np.ndarray]:
         survey = self._survey(key * KEY_EVERY)
-        return measure_tone(survey, look_of(self._reel.settings), _SPAN), _cells(survey)
+        return measure_tone(survey, look_of(self._sliding.settings), _SPAN), _cells(survey)
 
     def _survey(self, number: int) -> Survey:
-        return take_survey(rough_merge(self._reel, number), self._neutral)
+        return take_survey(rough_merge(self._sliding, number), self._neutral)
 
 
-def rough_merge(reel: SlidingWindow, number: int) -> Radiance:
+def rough_merge(sliding: SlidingWindow, number: int) -> Radiance:
     """A small result, good for statistics: each cell from the longest exposure that does not clip it, unaligned."""
-    shortest, *longer = sorted(reel.window(number), key=lambda view: view.model.exposure)
-    light = to_light(shortest.shot.sketch[0], shortest.model)
-    for view in longer:
-        unclipped = (view.shot.sketch[1] < np.reshape(view.model.clip, (-1, 1, 1))).all(axis=0)
-        np.copyto(light, to_light(view.shot.sketch[0], view.model), where=unclipped)
-    frame = reel.profile.frames[reel.profile.middle]
+    shortest, *longer = sorted(sliding.window(number), key=lambda member: member.model.exposure)
+    light = to_light(shortest.decoded.thumbnail[0], shortest.model)
+    for member in longer:
+        unclipped = (member.decoded.thumbnail[1] < np.reshape(member.model.clip, (-1, 1, 1))).all(axis=0)
+        np.copyto(light, to_light(member.decoded.thumbnail[0], member.model), where=unclipped)
+    frame = sliding.measured.frames[sliding.measured.middle]
     return Radiance(frame.layout.join(light), frame.layout, frame.camera, clip_light(shortest.model), 1.0)
 
 

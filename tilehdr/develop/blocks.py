@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from tilehdr.box import Box
+from tilehdr.box import Box, Grid
 
 Progress = Callable[[float], None]  # takes the share of the work that is done
 
@@ -28,16 +28,7 @@ def part_of(progress: Progress, start: float, stop: float) -> Progress:
 
 def blocks(shape: tuple[int, ...], block: tuple[int, int] = BLOCK) -> list[Box]:
     """Cover an image, row by row."""
-    return blocks_within(Box.of(shape), block)
-
-
-def blocks_within(box: Box, block: tuple[int, int]) -> list[Box]:
-    """Cover a box from its own corner, row by row."""
-    return [
-        Box(top, left, min(top + block[0], box.bottom), min(left + block[1], box.right))
-        for top in range(box.top, box.bottom, block[0])
-        for left in range(box.left, box.right, block[1])
-    ]
+    return list(Grid.over(Box.of(shape), *block))
 
 
 def in_order(

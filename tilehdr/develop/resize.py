@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from tilehdr.box import Box
-from tilehdr.develop.blocks import BLOCK, TILE, blocks, blocks_within, in_order
+from tilehdr.box import Box, Grid
+from tilehdr.develop.blocks import BLOCK, TILE, blocks, in_order
 from tilehdr.develop.orientation import upright_shape
 from tilehdr.develop.window import read_window
 from tilehdr.sensor.frame import Camera
@@ -77,7 +77,7 @@ class Resized:
         columns = np.arange(box.left, box.right + 1) * self.source.shape[1] / self.shape[1]
         covered = Box(int(rows[0]), int(columns[0]), int(np.ceil(rows[-1])), int(np.ceil(columns[-1])))
         total = None
-        for part in blocks_within(covered, (BLOCK[0] + 2, BLOCK[1] + 2)):  # with the pixels that borders cut through
+        for part in Grid.over(covered, BLOCK[0] + 2, BLOCK[1] + 2):  # with the pixels that borders cut through
             top, light = _average_rows(self.source.render(part), rows - part.top)
             left, light = _average_rows(light.swapaxes(0, 1), columns - part.left)
             if total is None:

@@ -1,33 +1,37 @@
 """The align stage: blocks of every frame, warped onto the reference and stabilised, go into the stack."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from tilehdr.align.block import BLOCK, Alignment, align_block
-from tilehdr.engine.calibrate import BracketCalibration, bracket_of
-from tilehdr.engine.grid import covered
-from tilehdr.engine.plan import CHUNK, Plan
+from tilehdr.box import Box, covered
+from tilehdr.engine.calibrate import BracketCalibration
+from tilehdr.engine.plan import Plan
 from tilehdr.engine.read import open_images
-from tilehdr.storage.work_store import WorkStore
+from tilehdr.engine.spec import CHUNK, MergeSpec
+from tilehdr.storage.work_store import Arrays, WorkStore
 
 STACK = "stack"
 
 
-def count_parts(plan: Plan) -> int:
-    return len(plan.blocks(BLOCK))
+def align_blocks(spec: MergeSpec, images: Sequence, measured: BracketCalibration, arrays: Arrays, box: Box) -> None:
+    """Fill the stack, uint16 (frame, plane + 1, y, x), within a box of whole blocks."""
+    alignment = Alignment.of(spec.settings.preset, spec.settings.align, spec.settings.keep_hot_pixels)
+    # Fusion always wants all frames and planes of a pixel, so a chunk holds them all.
+    depth = len(spec.frames), spec.layout.planes + 1
+    chunk = [min(CHUNK, side) for side in spec.plane_shape]
+    stack = arrays.create(STACK, (*depth, *spec.plane_shape), (*depth, *chunk), np.uint16)
+    for block in box.tiles(BLOCK):
+        stack[:, :, *block.slices] = align_block(images, block, measured.bracket(spec), measured.motions, alignment)
 
 
 def align_part(store: WorkStore, part: int) -> None:
-    plan, bracket, motions = Plan.of(store), bracket_of(store), BracketCalibration.of(store).motions
-    alignment = Alignment.of(plan.settings.preset, plan.settings.align, plan.settings.keep_hot_pixels)
-    # Fusion always wants all frames and planes of a place, so a chunk holds them all.
-    depth = len(plan.frames), plan.layout.planes + 1
-    chunk = [min(CHUNK, side) for side in plan.plane_shape]
-    stack = store.create(STACK, (*depth, *plan.plane_shape), (*depth, *chunk), np.uint16)
+    plan = Plan.of(store)
     with open_images(store) as images:
-        for block in plan.blocks(BLOCK)[part].tiles(BLOCK):
-            stack[:, :, *block.slices] = align_block(images, block, bracket, motions, alignment)
+        align_blocks(plan, images, BracketCalibration.of(store), store, plan.block_groups[part])
 
 
 def missing_parts(store: WorkStore) -> list[int]:
-    written = store.written(STACK, 2)
-    return [part for part, box in enumerate(Plan.of(store).blocks(BLOCK)) if not covered(box.shrink(CHUNK), written)]
+    plan, written = Plan.of(store), store.written(STACK, 2)
+    return [part for part, box in enumerate(plan.block_groups) if not covered(box.shrink(CHUNK), written)]

@@ -6,15 +6,15 @@ from math import ceil, prod
 
 from tilehdr.align.block import BLOCK
 from tilehdr.box import Box
-from tilehdr.engine.executors import Capacity
-from tilehdr.engine.plan import CHUNK, Schedule
+from tilehdr.engine.plan import Schedule
 from tilehdr.engine.read import is_copied, window_shape
+from tilehdr.engine.spec import CHUNK, MergeSpec
+from tilehdr.engine.stage import Capacity
 from tilehdr.errors import ResourceError
 from tilehdr.formatting import size_text
 from tilehdr.readers.isolation import HELPER_MEMORY
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.overview import overview_factor
-from tilehdr.settings import Settings
 from tilehdr.writers.memory import output_memory
 
 MB = 10**6
@@ -33,63 +33,47 @@ _AS_PUBLISHED = 10.0
 
 @dataclass(frozen=True)
 class MemoryModel:
-    """A job's size. Its methods give the bytes that things take."""
+    """The bytes, and the seconds, that the steps of a merge take."""
 
-    frames: Sequence[Frame]
-    settings: Settings
+    spec: MergeSpec
     outputs: Sequence[str]
-    area: Box
-    halo: int
-
-    @property
-    def planes(self) -> int:
-        return self.frames[0].layout.planes
-
-    @property
-    def plane_shape(self) -> tuple[int, int]:
-        return self.frames[0].layout.plane_shape(self.frames[0].shape)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Of the result."""
-        return self.area.scale(self.frames[0].layout.period).intersect(Box.of(self.frames[0].shape)).shape
 
     @property
     def samples(self) -> int:
         """Of the result."""
-        return prod(self.area.shape) * self.planes
+        return prod(self.spec.area.shape) * self.spec.layout.planes
 
     def stack(self, pixels: int) -> int:
-        return pixels * len(self.frames) * (self.planes + 1) * 2
+        return pixels * len(self.spec.frames) * (self.spec.layout.planes + 1) * 2
 
     def frame(self, frame: Frame, shape: tuple[int, int]) -> int:
-        return prod(shape) * self.planes * (2 if frame.dtype in ("uint8", "uint16") else 4)
+        return prod(shape) * self.spec.layout.planes * (2 if frame.dtype in ("uint8", "uint16") else 4)
 
     def overviews(self) -> int:
-        cells = Box.of(self.plane_shape).shrink(overview_factor(self.plane_shape))
-        return prod(cells.shape) * len(self.frames) * self.planes * 8
+        cells = Box.of(self.spec.plane_shape).shrink(overview_factor(self.spec.plane_shape))
+        return prod(cells.shape) * len(self.spec.frames) * self.spec.layout.planes * 8
 
     def stored(self) -> int:
         """All of the work store, uncompressed."""
-        copies = sum(self.frame(frame, self.plane_shape) for frame in self.frames if is_copied(frame))
-        blocks = self.area.grow(self.halo).shrink(BLOCK).scale(BLOCK).intersect(Box.of(self.plane_shape))
+        copies = sum(self.frame(frame, self.spec.plane_shape) for frame in self.spec.frames if is_copied(frame))
+        blocks = self.spec.area.grow(self.spec.halo).shrink(BLOCK).scale(BLOCK).intersect(Box.of(self.spec.plane_shape))
         return copies + self.overviews() + self.stack(prod(blocks.shape)) + 4 * self.samples
 
     def parts(self, tile: int, region: int) -> dict[str, int]:
         """What one part of each stage holds at its peak."""
-        count, planes = len(self.frames), self.planes
+        count, planes = len(self.spec.frames), self.spec.layout.planes
 
         def pixels(side: int) -> int:
-            return prod(min(side, size) for size in self.plane_shape)
+            return prod(min(side, size) for size in self.spec.plane_shape)
 
         # A decoder holds the file, its own buffer and our copy.
-        whole = max(0 if frame.windowed else 3 * self.frame(frame, self.plane_shape) for frame in self.frames)
-        if any(frame.reader == "LibRaw" and not frame.isolated for frame in self.frames):
+        whole = max(0 if frame.windowed else 3 * self.frame(frame, self.spec.plane_shape) for frame in self.spec.frames)
+        if any(frame.reader == "LibRaw" and not frame.isolated for frame in self.spec.frames):
             whole += whole // 3 + HELPER_MEMORY  # LibRaw runs in a process of its own, which sends the frame over
-        window = max(4 * self.frame(frame, window_shape(frame)) for frame in self.frames)
+        window = max(4 * self.frame(frame, window_shape(frame)) for frame in self.spec.frames)
         block = pixels(BLOCK + 128)
-        tile_pixels, region_pixels = pixels(tile + 2 * self.halo), pixels(region + 2 * self.halo)
-        working = 32 if self.settings.method == "wpca" else 32 + 40 * count  # the paper's keeps frames apart
+        tile_pixels, region_pixels = pixels(tile + 2 * self.spec.halo), pixels(region + 2 * self.spec.halo)
+        working = 32 if self.spec.settings.method == "wpca" else 32 + 40 * count  # the paper's keeps frames apart
         return {
             "read": whole + window,
             "calibrate": 7 * self.overviews() // 4 + 6 * MB * count + 25 * MB,
@@ -99,14 +83,14 @@ class MemoryModel:
 
     def export(self, writers: int) -> int:
         """With no output, the caller gets the whole result as an array."""
-        outputs = [*self.outputs, "pictures.jpg"] if self.settings.report else self.outputs
-        needs = [output_memory(output, self.shape, self.frames[0].layout, writers) for output in outputs]
+        outputs = [*self.outputs, "pictures.jpg"] if self.spec.settings.report else self.outputs
+        needs = [output_memory(output, self.spec.shape, self.spec.layout, writers) for output in outputs]
         return max([*needs, 0 if self.outputs else 4 * self.samples])
 
     def seconds(self) -> dict[str, float]:
-        count, settings, millions = len(self.frames), self.settings, self.samples / 1e6
+        count, settings, millions = len(self.spec.frames), self.spec.settings, self.samples / 1e6
         return {
-            "read": _READ * count * prod(self.plane_shape) * self.planes / 1e6,
+            "read": _READ * count * prod(self.spec.plane_shape) * self.spec.layout.planes / 1e6,
             "calibrate": 0.15 * count,
             "align": _ALIGN * count * millions,
             "fuse": (_FUSE[settings.preset] if settings.method == "wpca" else _AS_PUBLISHED) * millions,
@@ -114,23 +98,25 @@ class MemoryModel:
         }
 
 
-def schedule(demand: MemoryModel, capacity: Capacity, may_stay_in_memory: bool) -> Schedule:
-    """Keep every thread busy if possible: first the store leaves memory, then tiles shrink, then threads rest."""
-    stored = demand.stored()
-    period = demand.frames[0].layout.period
-    if demand.settings.tile:
-        tiles = [ceil(demand.settings.tile / period)]
-    else:
-        # As many samples in a tile as a Bayer sensor has, but always whole fractions of a chunk.
-        largest = _TILE if demand.planes <= 4 else _TILE // 2
-        tiles = [largest >> halvings for halvings in range(4) if largest >> halvings >= _SMALLEST_TILE]
-    choices = [_cut(demand, capacity, tile, 0) for tile in tiles]
+def schedule(model: MemoryModel, capacity: Capacity, may_stay_in_memory: bool) -> Schedule:
+    """Keep every thread busy if possible: first the store leaves memory, then tiles shrink, then fewer threads run."""
+    stored, tiles = model.stored(), tile_sides(model.spec)
+    choices = [_cut(model, capacity, tile, 0) for tile in tiles]
     if may_stay_in_memory and stored <= _MOST_IN_MEMORY:
-        choices.insert(0, _cut(demand, capacity, tiles[0], stored))
+        choices.insert(0, _cut(model, capacity, tiles[0], stored))
     fitting = [choice for choice in choices if choice.memory <= capacity.memory]
     if not fitting:
         raise memory_error(min(choice.memory for choice in choices), capacity.memory)
     return max(fitting, key=lambda choice: choice.at_once["align"] + choice.at_once["fuse"])
+
+
+def tile_sides(spec: MergeSpec) -> list[int]:
+    """The sides that a tile may have, in plane pixels, the fastest first."""
+    if spec.settings.tile:
+        return [ceil(spec.settings.tile / spec.layout.period)]
+    # As many samples in a tile as a Bayer sensor has, but always whole fractions of a chunk.
+    largest = _TILE if spec.layout.planes <= 4 else _TILE // 2
+    return [largest >> halvings for halvings in range(4) if largest >> halvings >= _SMALLEST_TILE]
 
 
 def memory_error(needed: int, allowed: int) -> ResourceError:
@@ -140,36 +126,36 @@ def memory_error(needed: int, allowed: int) -> ResourceError:
     )
 
 
-def _cut(demand: MemoryModel, capacity: Capacity, tile: int, held: int) -> Schedule:
+def _cut(model: MemoryModel, capacity: Capacity, tile: int, held: int) -> Schedule:
     """The schedule with this tile, and `held` bytes of the store in memory."""
-    threads = capacity.threads * capacity.processes
-    region = ceil(tile * _across(demand.area, tile, threads) / CHUNK) * CHUNK
+    spec, threads = model.spec, capacity.threads * capacity.processes
+    region = ceil(tile * _across(spec.area, tile, threads) / CHUNK) * CHUNK
     room = capacity.memory - BASELINE - held
-    parts = demand.parts(tile, region)
-    whole_frames = all(map(is_copied, demand.frames))
+    parts = model.parts(tile, region)
+    whole_frames = all(map(is_copied, spec.frames))
     most = {
-        "read": len(demand.frames) if whole_frames else capacity.threads,
+        "read": len(spec.frames) if whole_frames else capacity.threads,
         "calibrate": 1,
-        "align": prod(demand.area.grow(demand.halo).intersect(Box.of(demand.plane_shape)).shrink(BLOCK).shape),
-        "fuse": prod(Box.of(demand.area.shape).shrink(region).shape),
+        "align": len(spec.blocks()),
+        "fuse": prod(Box.of(spec.area.shape).shrink(region).shape),
     }
     busy = {name: max(min(capacity.threads, most[name], room // size), 1) for name, size in parts.items()}
-    # A stage with few parts is not short of memory, and should not look as if it were.
+    # A stage that has fewer parts than threads must not rank as if memory limited it.
     at_once = {name: capacity.threads if count == most[name] else count for name, count in busy.items()}
-    writers = next((count for count in range(capacity.threads, 1, -1) if demand.export(count) <= room), 1)
-    seconds = demand.seconds()
+    writers = next((count for count in range(capacity.threads, 1, -1) if model.export(count) <= room), 1)
+    seconds = model.seconds()
     seconds["export"] /= writers
     side_by_side = {name: busy[name] * capacity.processes for name in ("read", "align", "fuse")}
     return Schedule(
         tile=tile,
         region=region,
-        blocks=BLOCK * _across(demand.area, BLOCK, threads),
+        blocks=BLOCK * _across(spec.area, BLOCK, threads),
         at_once=at_once,
         writers=writers,
         seconds=seconds,
         in_memory=held > 0,
-        memory=BASELINE + held + max(demand.export(writers), *(busy[name] * parts[name] for name in parts)),
-        scratch=0 if held else demand.stored(),
+        memory=BASELINE + held + max(model.export(writers), *(busy[name] * parts[name] for name in parts)),
+        scratch=0 if held else model.stored(),
         wall_seconds=sum(time / side_by_side.get(name, 1) for name, time in seconds.items()),
     )
 

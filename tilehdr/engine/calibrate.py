@@ -1,14 +1,17 @@
 """The calibrate stage: one part, which measures once what every tile must agree on."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from tilehdr.align.homography import reach
 from tilehdr.align.motion import Motion, estimate_motions
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.read import open_images, read_frames, read_overviews
+from tilehdr.engine.spec import MergeSpec
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.calibrate import calibrate
 from tilehdr.sensor.calibration import Calibration
@@ -21,10 +24,14 @@ from tilehdr.sensor.sampling import sample_boxes
 from tilehdr.settings import Settings
 from tilehdr.storage.work_store import WorkStore
 
+log = logging.getLogger(__name__)
+
+_RECORD = "survey"
+
 
 @dataclass(frozen=True)
 class BracketCalibration:
-    """What was measured. To skip the measuring, save one as "survey" before the stages run."""
+    """What is measured once for a bracket. Lists hold an item for each frame."""
 
     frames: list[Frame]
     calibration: Calibration
@@ -34,12 +41,19 @@ class BracketCalibration:
 
     @classmethod
     def of(cls, store: WorkStore) -> "BracketCalibration":
-        return store.load("survey", cls)
+        return store.load(_RECORD, cls)
+
+    def bracket(self, spec: MergeSpec) -> Bracket:
+        return Bracket(spec.layout, spec.frames[0].shape, self.calibration.models, self.reference, spec.settings.wrap)
+
+    def shifts(self, spec: MergeSpec) -> list[float | None]:
+        """How far each frame moved at most, in image pixels; None if it cannot be aligned."""
+        moved = [reach(np.array(motion.homography), spec.plane_shape) for motion in self.motions]
+        return [far * spec.layout.period if each.found else None for far, each in zip(moved, self.motions, strict=True)]
 
 
 def bracket_of(store: WorkStore) -> Bracket:
-    plan, survey = Plan.of(store), BracketCalibration.of(store)
-    return Bracket(plan.layout, plan.frames[0].shape, survey.calibration.models, survey.reference, plan.settings.wrap)
+    return BracketCalibration.of(store).bracket(Plan.of(store))
 
 
 def clip_light(model: SensorModel) -> tuple[float, ...]:
@@ -49,15 +63,18 @@ def clip_light(model: SensorModel) -> tuple[float, ...]:
 
 def calibrate_part(store: WorkStore, part: int) -> list[str]:
     with open_images(store) as images:
-        survey = calibrate_bracket(read_frames(store), images, read_overviews(store), Plan.of(store).settings)
-    store.save("survey", survey)
-    return survey.warnings
+        measured = calibrate_bracket(read_frames(store), images, read_overviews(store), Plan.of(store).settings)
+    store.save(_RECORD, measured)
+    return measured.warnings
 
 
 def calibrate_bracket(
     frames: list[Frame], images: Sequence[Any], overviews: Sequence[np.ndarray], settings: Settings
 ) -> BracketCalibration:
-    """Levels and noise first, since matching needs them; then motion; then the ratios, which need the motion."""
+    """Measure levels and noise first, since matching needs them; then motion; then the ratios, which need the motion.
+
+    `images` are the frames' sensor values, of which only a bounded sample is read. `overviews` are as `shrink` makes.
+    """
     layout, shape = frames[0].layout, frames[0].shape
     factor, boxes = overview_factor(layout.plane_shape(shape)), sample_boxes(shape, layout)
     samples = [[layout.split(np.asarray(image[box.slices])) for box in boxes] for image in images]
@@ -69,6 +86,8 @@ def calibrate_bracket(
     motions = estimate_motions(bracket, overviews, factor) if settings.align else [Motion()] * len(frames)
     homographies = [motion.on_overview(factor) for motion in motions]
     calibration = refine_exposures(calibration, overviews, homographies, warnings.append)
+    for frame, model in zip(frames, calibration.models, strict=True):
+        log.debug("%s: %.3f times the shortest exposure, clips at %g.", frame.source, model.exposure, min(model.clip))
     warnings += [
         f"{frame.source} cannot be aligned with {frames[reference].source}, and is left out. "
         "Check that it belongs to this bracket; if the camera did not move, use --no-align."
@@ -79,4 +98,4 @@ def calibrate_bracket(
 
 
 def missing_parts(store: WorkStore) -> list[int]:
-    return [] if store.find("survey", BracketCalibration) else [0]
+    return [] if store.find(_RECORD, BracketCalibration) else [0]

@@ -1,6 +1,7 @@
 """Run parts on the workers of a Dask scheduler. Only a store's location and a part's number travel."""
 
 import asyncio
+import logging
 import time
 import uuid
 from collections import deque
@@ -13,16 +14,16 @@ from queue import Empty, SimpleQueue
 
 import distributed
 
-from tilehdr.engine.executors import Capacity, Done
-from tilehdr.engine.heap import reuse_memory
-from tilehdr.engine.observer import Observer
-from tilehdr.engine.stage import Outcome, Part, Stage, attempt
+from tilehdr.engine.process import reuse_memory
+from tilehdr.engine.stage import Capacity, Done, Executor, Outcome, Part, Stage, run_part
 from tilehdr.errors import InputError, TilehdrError
 from tilehdr.formatting import counted
 from tilehdr.settings import Settings
 from tilehdr.storage.faults import retry
 from tilehdr.storage.sources import exists
-from tilehdr.storage.work_store import Label, WorkStore, release
+from tilehdr.storage.work_store import JobInfo, WorkStore, release
+
+log = logging.getLogger(__name__)
 
 # Dask pauses a worker at 80 % of its limit.
 _USABLE_SHARE = 0.75
@@ -31,10 +32,10 @@ _LOOK_EVERY = 2.0  # seconds between looks at which workers there are
 
 
 @contextmanager
-def connect(settings: Settings, observer: Observer, client: distributed.Client | None) -> Iterator["Cluster"]:
+def connect(settings: Settings, client: distributed.Client | None) -> Iterator["Cluster"]:
     """Use the caller's client, which stays open, or one of our own. TLS comes from Dask's configuration."""
     if client is not None:
-        yield Cluster(client, settings, observer)
+        yield Cluster(client, settings)
         return
     address = str(settings.scheduler)
     is_file = Path(address).is_file()
@@ -47,21 +48,21 @@ def connect(settings: Settings, observer: Observer, client: distributed.Client |
             f"The scheduler {address} cannot be reached: {error}. Check that it runs, and Dask's TLS settings."
         ) from error
     try:
-        yield Cluster(client, settings, observer)
+        yield Cluster(client, settings)
     finally:
         client.close()
 
 
-class Cluster:
+class Cluster(Executor):
     """Keeps a bounded number of parts submitted, so that neither client nor scheduler grows with the image."""
 
     is_remote = True
 
-    def __init__(self, client: distributed.Client, settings: Settings, observer: Observer) -> None:
-        self._client, self._observer = client, observer
+    def __init__(self, client: distributed.Client, settings: Settings) -> None:
+        self._client = client
         with self._noticing_loss():
             if not client.nthreads():
-                observer.note("Waiting for a worker to join the scheduler.")
+                log.info("Waiting for a worker to join the scheduler.")
                 client.wait_for_workers(1)
             workers = client.scheduler_info(n_workers=-1)["workers"].values()
             limit = min(worker["memory_limit"] or _UNLIMITED for worker in workers)
@@ -69,11 +70,11 @@ class Cluster:
         self.capacity = Capacity(memory, max(worker["nthreads"] for worker in workers), len(workers))
         has_dashboard = "dashboard" in client.scheduler_info().get("services", {})
         dashboard = f" Dashboard: {client.dashboard_link}" if has_dashboard else ""
-        observer.note(f"{counted(len(workers), 'worker')} at {client.scheduler.address}.{dashboard}")
+        log.info("%s at %s.%s", counted(len(workers), "worker"), client.scheduler.address, dashboard)
 
-    def check(self, store: WorkStore, places: Sequence[str]) -> None:
+    def check(self, store: WorkStore, locations: Sequence[str]) -> None:
         with self._noticing_loss():
-            self._check_workers(store, places, list(self._client.nthreads()))
+            self._check_workers(store, locations, list(self._client.nthreads()))
 
     def run(self, stage: Stage, store: WorkStore, indices: Sequence[int], done: Done) -> None:
         waiting = deque(indices)
@@ -83,7 +84,7 @@ class Cluster:
         name, looked, room = f"{stage.name}-{uuid.uuid4().hex}", -_LOOK_EVERY, 1
         with self._noticing_loss():
             # The caller's arrays travel once, as a task that the parts depend on.
-            handle = self._client.submit(_same, store, key=f"arrays-{store.run}") if store.held else store
+            handle = self._client.submit(_same, store, key=f"arrays-{store.run}") if store.images else store
             try:
                 while waiting or running:
                     if time.monotonic() - looked > _LOOK_EVERY:
@@ -111,18 +112,15 @@ class Cluster:
         # One in reserve for each thread hides the round trip, but only if all of a worker's threads have memory.
         return max(sum(2 * count if count <= stage.at_once else stage.at_once for count in threads), 1)
 
-    def _check_workers(self, store: WorkStore, places: Sequence[str], workers: list[str]) -> None:
+    def _check_workers(self, store: WorkStore, locations: Sequence[str], workers: list[str]) -> None:
         # The standard library's function, since a worker without tilehdr could not load one of ours.
-        for worker, version in self._client.run(
-            metadata.version, "tilehdr", workers=workers, on_error="return"
-        ).items():
+        versions = self._client.run(metadata.version, "tilehdr", workers=workers, on_error="return")
+        for worker, version in versions.items():
             if version != release() and not isinstance(version, OSError):  # OSError: it has left
                 has = f"tilehdr {version}" if isinstance(version, str) else "no tilehdr"
                 raise TilehdrError(f"The worker {worker} has {has}, and this is {release()}. Install the same on both.")
-        answers = self._client.run(_out_of_reach, store.location, places, workers=workers, on_error="return")
-        if problems := [
-            f"The worker {worker} {answer}." for worker, answer in answers.items() if isinstance(answer, str)
-        ]:
+        answers = self._client.run(_unreachable, store.location, locations, workers=workers, on_error="return")
+        if problems := [f"The worker {worker} {why}." for worker, why in answers.items() if isinstance(why, str)]:
             advice = "Inputs, outputs and --work-dir must be on a shared disk, or be URLs that every worker may use."
             raise TilehdrError("\n".join([*problems, advice]))
 
@@ -154,30 +152,30 @@ def _same(store: WorkStore) -> WorkStore:
 
 def _run(index: int, run: Part, store: WorkStore) -> Outcome:
     # A worker that joined after the start has not been checked.
-    worker, label = distributed.get_worker().address, store.find("label", Label)
+    worker, label = distributed.get_worker().address, store.find("label", JobInfo)
     if label is None or label.release != release():
         problem = f"has tilehdr {release()}, not {label.release}" if label else f"cannot read {store.location}"
         raise TilehdrError(f"The worker {worker} {problem}. Stop it, and run this again.")
     reuse_memory()
     try:
-        return attempt(run, store, index)
+        return run_part(run, store, index)
     except TilehdrError as error:
         raise type(error)(f"On the worker {worker}: {error}") from error.__cause__
 
 
-async def _out_of_reach(location: str, places: Sequence[str]) -> str | None:
-    """Why this worker cannot do the job, if it cannot. In a thread, so that the worker's heart keeps beating."""
+async def _unreachable(location: str, locations: Sequence[str]) -> str | None:
+    """Why this worker cannot do the job, if it cannot. In a thread, so that the worker still answers the scheduler."""
 
     def look() -> str | None:
-        place = location
+        path = location
         try:
-            if WorkStore(location).find("label", Label) is None:
+            if WorkStore(location).find("label", JobInfo) is None:
                 return f"cannot see the work store {location}"
-            for place in places:
-                if not retry(exists, place):
-                    return f"cannot see {place}"
+            for path in locations:
+                if not retry(exists, path):
+                    return f"cannot see {path}"
         except Exception as error:
-            return f"cannot reach {place} ({error})"
+            return f"cannot reach {path} ({error})"
         return None
 
     return await asyncio.to_thread(look)

@@ -9,33 +9,39 @@ from typing import Any
 import numpy as np
 
 from tilehdr.align.window import extent
-from tilehdr.box import Box
+from tilehdr.box import Box, Grid, Span, covered, spans
 from tilehdr.engine.align import STACK
 from tilehdr.engine.calibrate import bracket_of
-from tilehdr.engine.grid import Grid, Span, covered, spans
-from tilehdr.engine.plan import CHUNK, Plan
+from tilehdr.engine.plan import Plan
+from tilehdr.engine.spec import CHUNK, MergeSpec, fusion_of
 from tilehdr.fuse.fusion import fuse_tile
-from tilehdr.fuse.options import Fusion
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.settings import PAPER, Settings, section
-from tilehdr.storage.work_store import WorkStore
+from tilehdr.storage.work_store import Arrays, WorkStore
 
 HDR = "hdr"
-_warmed = threading.Lock()  # taken for good by the first thread to warm up
-
-
-def fusion_of(settings: Settings) -> Fusion:
-    return Fusion(preset=settings.preset, strength=settings.strength, **section(settings, PAPER))
+_warmed = threading.Lock()  # never released, so that only one thread warms up
 
 
 def fuse_part(store: WorkStore, part: int) -> None:
     plan = Plan.of(store)
-    region, layout = plan.regions[part], plan.layout
-    light = fuse_region(store.array(STACK), region, bracket_of(store), fusion_of(plan.settings), plan)
-    chunks = tuple(min(CHUNK * layout.period, side) for side in plan.shape)
-    hdr = store.create(HDR, layout.image_shape(plan.shape), layout.image_shape(chunks), np.float32)
-    place = plan.in_image(region).relative_to(plan.in_image(plan.area))
-    hdr[place.slices] = layout.join(light, place.shape)
+    region = plan.regions[part]
+    write_light(plan, store, region, fuse_region(plan, store.array(STACK), region, bracket_of(store)))
+
+
+def fuse_window(spec: MergeSpec, stack: Any, box: Box, bracket: Bracket) -> np.ndarray:
+    """Return the light, (plane, y, x), within one tile, whose halo is read from the stack."""
+    outer = box.grow(spec.halo).intersect(extent(bracket))
+    window = np.ascontiguousarray(_Window(stack, outer)[(slice(None),) * 4])
+    return fuse_tile(window, outer, box, bracket, fusion_of(spec.settings))
+
+
+def write_light(spec: MergeSpec, arrays: Arrays, box: Box, light: np.ndarray) -> None:
+    """Put the planes of a box into the result."""
+    layout = spec.layout
+    chunks = tuple(min(CHUNK * layout.period, side) for side in spec.shape)
+    hdr = arrays.create(HDR, layout.image_shape(spec.shape), layout.image_shape(chunks), np.float32)
+    within = spec.in_image(box).relative_to(spec.in_image(spec.area))
+    hdr[within.slices] = layout.join(light, within.shape)
 
 
 def warm_up(store: WorkStore) -> None:
@@ -54,12 +60,12 @@ def missing_parts(store: WorkStore) -> list[int]:
     return [part for part, cells in enumerate(chunks) if not covered(cells, written)]
 
 
-def fuse_region(stack: Any, region: Box, bracket: Bracket, fusion: Fusion, plan: Plan) -> np.ndarray:
+def fuse_region(plan: Plan, stack: Any, region: Box, bracket: Bracket) -> np.ndarray:
     """Return the light, (plane, y, x), within `region`."""
     import dask.array as da
     from dask.local import get_sync
 
-    halo = plan.halo
+    halo, fusion = plan.halo, fusion_of(plan.settings)
     outer = region.grow(halo).intersect(extent(bracket))
     tiles = Grid(*(_tile_spans(side.start, side.stop, plan.schedule.tile, halo) for side in region.slices))
 
@@ -67,7 +73,7 @@ def fuse_region(stack: Any, region: Box, bracket: Bracket, fusion: Fusion, plan:
         core = tiles.at(*block_id[-2:])
         return fuse_tile(window, core.grow(halo).intersect(outer), core, bracket, fusion)
 
-    # The outer halo rides on the first and last chunks, so the graph only has to exchange the inner ones.
+    # The outer halo is part of the first and last chunks, so the graph only has to exchange the inner ones.
     chunks = -1, -1, _sizes(tiles.rows, outer.top, outer.bottom), _sizes(tiles.columns, outer.left, outer.right)
     source = da.from_array(_Window(stack, outer), chunks, name=False, meta=np.empty((0,) * 4, stack.dtype))
     light = da.map_overlap(

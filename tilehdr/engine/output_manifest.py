@@ -1,7 +1,6 @@
-"""Which outputs are a job's own, so that it may go on without --overwrite and still never replaces a stranger's."""
+"""Which outputs are a job's own, so that it may go on without --overwrite and still replaces no other file."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from tilehdr.errors import InputError
@@ -15,7 +14,7 @@ from tilehdr.writers.dng import is_foreign_dng
 
 
 @dataclass(frozen=True)
-class Receipt:
+class ManifestEntry:
     """That this job began to write an output and, once it has a stamp, finished."""
 
     stamp: str | None = None
@@ -23,8 +22,8 @@ class Receipt:
 
 def is_written(store: WorkStore, output: str, settings: Settings) -> bool:
     """Whether the file at `output` is this job's own, finished and with this look."""
-    receipt = store.reread(_name(output, settings), Receipt)
-    return receipt is not None and receipt.stamp is not None and receipt.stamp == retry(stamp, output)
+    entry = store.reread(_name(output, settings), ManifestEntry)
+    return entry is not None and entry.stamp is not None and entry.stamp == retry(stamp, output)
 
 
 def refuse_existing(store: WorkStore, output: str, settings: Settings) -> None:
@@ -32,19 +31,20 @@ def refuse_existing(store: WorkStore, output: str, settings: Settings) -> None:
     if settings.overwrite or not retry(exists, output) or is_written(store, output, settings):
         return
     # On a disk an output appears whole, but an upload that was cut short leaves part of a folder.
-    if not (is_url(output) and store.reread(_name(output, settings), Receipt) == Receipt()):
+    if not (is_url(output) and store.reread(_name(output, settings), ManifestEntry) == ManifestEntry()):
         raise exists_error(output)
 
 
-@contextmanager
-def receipted(store: WorkStore, output: str, settings: Settings) -> Iterator[None]:
-    """Write `output` inside this."""
-    # A job array may come here days after its plan was checked. A part that runs twice finds its own beginning.
-    if store.reread(_name(output, settings), Receipt) != Receipt():
+def write_once(store: WorkStore, output: str, settings: Settings, write: Callable[[], None]) -> None:
+    """Call `write`, unless this job has written `output` already."""
+    if is_written(store, output, settings):
+        return
+    # A job array may come here days after its plan was checked. A part that runs twice finds its own unfinished entry.
+    if store.reread(_name(output, settings), ManifestEntry) != ManifestEntry():
         refuse_existing(store, output, settings)
-    store.save(_name(output, settings), Receipt())
-    yield
-    store.save(_name(output, settings), Receipt(retry(stamp, output)))
+    store.save(_name(output, settings), ManifestEntry())
+    write()
+    store.save(_name(output, settings), ManifestEntry(retry(stamp, output)))
 
 
 def exists_error(output: str) -> InputError:

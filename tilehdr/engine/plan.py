@@ -3,15 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from tilehdr.box import Box
-from tilehdr.engine.grid import Grid, spans
-from tilehdr.errors import InputError
-from tilehdr.sensor.frame import Frame
-from tilehdr.sensor.layout import Layout
-from tilehdr.settings import Settings
+from tilehdr.box import Grid
+from tilehdr.engine.spec import MergeSpec
 from tilehdr.storage.work_store import WorkStore
-
-CHUNK = 256  # plane pixels along the side of a stored chunk
 
 
 @dataclass(frozen=True)
@@ -31,14 +25,10 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Plan:
-    frames: tuple[Frame, ...]
+class Plan(MergeSpec):
     stamps: tuple[str | None, ...]  # of the frames' files; None for an array
-    settings: Settings
     outputs: tuple[str, ...]
     fingerprint: str
-    area: Box  # the plane pixels to merge
-    halo: int
     schedule: Schedule
 
     @classmethod
@@ -51,43 +41,14 @@ class Plan:
         return (*self.outputs, str(self.settings.report)) if self.settings.report else self.outputs
 
     @property
-    def layout(self) -> Layout:
-        return self.frames[0].layout
-
-    @property
-    def plane_shape(self) -> tuple[int, int]:
-        return self.layout.plane_shape(self.frames[0].shape)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Of the result, in image pixels."""
-        return self.in_image(self.area).shape
-
-    def in_image(self, box: Box) -> Box:
-        return box.scale(self.layout.period).intersect(Box.of(self.frames[0].shape))
+    def inputs(self) -> dict[str, str]:
+        """The stamp of each file that the job reads."""
+        return {frame.source: stamp for frame, stamp in zip(self.frames, self.stamps, strict=True) if stamp}
 
     @cached_property
     def regions(self) -> Grid:
         return Grid.over(self.area, self.schedule.region, self.schedule.region)
 
-    def blocks(self, block: int) -> Grid:
-        """Groups of the alignment's blocks that cover the area and its halo."""
-        whole, side = Box.of(self.plane_shape), self.schedule.blocks
-        wanted = self.area.grow(self.halo)
-        needed = wanted.intersect(whole).shrink(block).scale(block).intersect(whole)
-        columns = spans(needed.left, needed.right, side)
-        if self.settings.wrap:
-            beyond = {
-                x % whole.right // block * block for x in (*range(wanted.left, 0), *range(whole.right, wanted.right))
-            }
-            columns += [(x, min(x + block, whole.right)) for x in sorted(beyond) if not needed.left <= x < needed.right]
-        return Grid(spans(needed.top, needed.bottom, side), columns)
-
-
-def area_to_merge(frame: Frame, crop: Box | None) -> Box:
-    """The plane pixels under a crop. It grows to whole cells, so that the mosaic keeps its pattern."""
-    whole = Box.of(frame.shape)
-    if crop is not None and crop.intersect(whole).empty:
-        height, width = frame.shape
-        raise InputError(f"The crop lies outside the frames, which are {width} × {height}. Give X,Y,WIDTH,HEIGHT.")
-    return (crop or whole).intersect(whole).shrink(frame.layout.period)
+    @cached_property
+    def block_groups(self) -> Grid:
+        return self.blocks(self.schedule.blocks)

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from tilehdr.box import Box
-from tilehdr.engine.grid import Grid, covered
-from tilehdr.engine.plan import CHUNK, Plan
+from tilehdr.box import Box, Grid, covered
+from tilehdr.engine.plan import Plan
+from tilehdr.engine.spec import CHUNK, MergeSpec
 from tilehdr.readers import inputs
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.overview import overview_factor, shrink
-from tilehdr.storage.work_store import WorkStore
+from tilehdr.storage.work_store import Arrays, WorkStore
 
 _WIDTH = 4096  # of a window, in plane pixels
 
@@ -42,17 +42,17 @@ def read_part(store: WorkStore, part: int) -> None:
     index = bisect_right(firsts, part) - 1
     frame = plan.frames[index]
     if frame.windowed:
-        windows, count = _windows(frame), _windows_a_part(frame)
+        windows, count = windows_of(frame), _windows_a_part(frame)
         start = (part - firsts[index]) * count
         with _open_source(store, index) as image:
             for number in range(start, min(start + count, len(windows))):
-                _take(store, index, image, windows[number])
+                read_window(plan, index, image, windows[number], store, is_copied(frame))
         return
     image, frame = inputs.decode(frame)
     if store.location is None:
-        store.held[index] = image
-    for window in _windows(frame):
-        _take(store, index, image, window)
+        store.images[index] = image
+    for window in windows_of(frame):
+        read_window(plan, index, image, window, store, copy=store.location is not None)
     store.save(f"frames/{index}", frame)
 
 
@@ -64,13 +64,13 @@ def missing_parts(store: WorkStore) -> list[int]:
             missing.append(first)
             continue
         height, width = window_shape(frame)
-        shrunk, copied = store.written(f"overviews/{index}", 2), store.written(f"frames/{index}", 0)
-        needs_copy = is_copied(frame) and index not in store.held
+        summarised, copied = store.written(f"overviews/{index}", 2), store.written(f"frames/{index}", 0)
+        needs_copy = is_copied(frame) and index not in store.images
         count = _windows_a_part(frame)
         undone = {
             first + number // count
-            for number, window in enumerate(_windows(frame))
-            if (window.top // height, window.left // width) not in shrunk
+            for number, window in enumerate(windows_of(frame))
+            if (window.top // height, window.left // width) not in summarised
             or (needs_copy and not covered(window.shrink(CHUNK), copied))
         }
         missing += sorted(undone)
@@ -93,7 +93,7 @@ def open_images(store: WorkStore) -> Iterator[list[Any]]:
     with ExitStack() as files:
         yield [
             store.array(f"frames/{index}")
-            if is_copied(frame) and index not in store.held
+            if is_copied(frame) and index not in store.images
             else files.enter_context(_open_source(store, index))
             for index, frame in enumerate(Plan.of(store).frames)
         ]
@@ -101,38 +101,38 @@ def open_images(store: WorkStore) -> Iterator[list[Any]]:
 
 @contextmanager
 def _open_source(store: WorkStore, index: int) -> Iterator[Any]:
-    if index in store.held:
-        yield store.held[index]
+    if index in store.images:
+        yield store.images[index]
     else:
         with inputs.open_windows(Plan.of(store).frames[index]) as image:
             yield image
 
 
-def _take(store: WorkStore, index: int, image: Any, window: Box) -> None:
-    plan = Plan.of(store)
-    frame, layout = plan.frames[index], plan.layout
-    pixels = np.asarray(image[plan.in_image(window).slices])
-    if is_copied(frame) and index not in store.held:
+def read_window(spec: MergeSpec, index: int, image: Any, window: Box, arrays: Arrays, copy: bool) -> None:
+    """Put a window of frame `index`, in plane pixels, into the frame's overview and, if asked, into its copy."""
+    frame, layout = spec.frames[index], spec.layout
+    pixels = np.asarray(image[spec.in_image(window).slices])
+    if copy:
         chunks = layout.image_shape((CHUNK * layout.period,) * 2)
-        copy = store.create(f"frames/{index}", layout.image_shape(frame.shape), chunks, pixels.dtype)
-        copy[plan.in_image(window).slices] = pixels
-    factor = overview_factor(plan.plane_shape)
+        kept = arrays.create(f"frames/{index}", layout.image_shape(frame.shape), chunks, pixels.dtype)
+        kept[spec.in_image(window).slices] = pixels
+    factor = overview_factor(spec.plane_shape)
     cells = shrink(layout.split(pixels), factor)
-    shape, chunks = (Box.of(each).shrink(factor).shape for each in (plan.plane_shape, window_shape(frame)))
-    overview = store.create(f"overviews/{index}", (2, layout.planes, *shape), (2, layout.planes, *chunks), np.float32)
+    shape, chunks = (Box.of(each).shrink(factor).shape for each in (spec.plane_shape, window_shape(frame)))
+    overview = arrays.create(f"overviews/{index}", (2, layout.planes, *shape), (2, layout.planes, *chunks), np.float32)
     overview[:, :, *window.shrink(factor).slices] = cells
 
 
-def _windows(frame: Frame) -> Grid:
+def windows_of(frame: Frame) -> Grid:
     return Grid.over(Box.of(frame.layout.plane_shape(frame.shape)), *window_shape(frame))
 
 
 def _windows_a_part(frame: Frame) -> int:
     """A window is read in milliseconds, so a large frame's parts take many, or they would swamp a scheduler."""
-    count = len(_windows(frame))
+    count = len(windows_of(frame))
     return count if is_copied(frame) else min(max(count // 32, 1), 64)
 
 
 def _first_parts(plan: Plan) -> list[int]:
     """The number of each frame's first part, and at the end the count of all."""
-    return [0, *accumulate(-(-len(_windows(frame)) // _windows_a_part(frame)) for frame in plan.frames)]
+    return [0, *accumulate(-(-len(windows_of(frame)) // _windows_a_part(frame)) for frame in plan.frames)]

@@ -6,14 +6,14 @@ from typing import Any
 import cv2
 import numpy as np
 
-from tilehdr.align.homography import reach
-from tilehdr.align.motion import Motion, displacements
+from tilehdr.align.motion import displacements
 from tilehdr.box import Box
 from tilehdr.engine.align import STACK
 from tilehdr.engine.calibrate import BracketCalibration, bracket_of, clip_light
-from tilehdr.engine.plan import CHUNK, Plan
+from tilehdr.engine.plan import Plan
 from tilehdr.engine.read import open_images, read_overviews
 from tilehdr.engine.runner import Timing
+from tilehdr.engine.spec import CHUNK
 from tilehdr.formats.windows import Windows, per_pixel, shifted
 from tilehdr.fuse.temporal import contributions
 from tilehdr.report.page import Report, write_report
@@ -27,27 +27,28 @@ _MAP_SIDE = 600
 
 
 def write_job_report(store: WorkStore, result: Radiance, path: str) -> None:
-    plan, survey = Plan.of(store), BracketCalibration.of(store)
+    plan, measured = Plan.of(store), BracketCalibration.of(store)
+    reference = measured.reference
     # A report gets passed on, so it leaves out the addresses and folders of the machines.
     private = {*section(plan.settings, RUNNING), "report"}
     with open_images(store) as images:
         report = Report(
             result=result,
-            before=_alone(images[survey.reference], survey.calibration.models[survey.reference], plan, result),
-            frames=survey.frames,
-            calibration=survey.calibration,
-            reference=survey.reference,
-            shifts=[_shift(motion, plan) for motion in survey.motions],
+            before=_frame_as_result(images[reference], measured.calibration.models[reference], plan, result),
+            frames=measured.frames,
+            calibration=measured.calibration,
+            reference=reference,
+            shifts=measured.shifts(plan),
             motion=_motion(store),
             shares=_shares(store),
-            warnings=survey.warnings,
+            warnings=measured.warnings,
             settings={name: value for name, value in asdict(plan.settings).items() if name not in private},
             seconds=(store.reread("timing", Timing) or Timing({})).seconds,
         )
         write_report(report, path, look_of(plan.settings), workers=plan.schedule.writers)
 
 
-def _alone(image: Any, model: SensorModel, plan: Plan, result: Radiance) -> Radiance:
+def _frame_as_result(image: Any, model: SensorModel, plan: Plan, result: Radiance) -> Radiance:
     """One frame as light, cropped as the result is."""
 
     def read(box: Box) -> np.ndarray:
@@ -72,10 +73,6 @@ def _shares(store: WorkStore) -> np.ndarray:
         for share, fine in zip(shares, contributions(stack[:, :, *box.slices], bracket), strict=True):
             share[piece.slices] = cv2.resize(fine, piece.shape[::-1], interpolation=cv2.INTER_AREA)
     return shares
-
-
-def _shift(motion: Motion, plan: Plan) -> float | None:
-    return reach(np.array(motion.homography), plan.plane_shape) * plan.layout.period if motion.found else None
 
 
 def _motion(store: WorkStore) -> np.ndarray:

@@ -1,17 +1,19 @@
 """Run what is missing of a list of stages, mending damage and telling the time left."""
 
+import logging
 import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from tilehdr.engine.executors import Executor
 from tilehdr.engine.observer import Observer
-from tilehdr.engine.stage import Outcome, Stage, part_progress
+from tilehdr.engine.stage import Executor, Outcome, Stage, part_progress
 from tilehdr.errors import TilehdrError
 from tilehdr.storage.work_store import WorkStore
 
-# A chunk that is found damaged this many times is not bad luck.
+log = logging.getLogger(__name__)
+
+# A chunk that is found damaged this many times points to a failing disk.
 _MOST_REPAIRS = 3
 
 
@@ -40,7 +42,7 @@ def run_stages(stages: Sequence[Stage], store: WorkStore, executor: Executor, ob
                 "sees the same work folder."
             )
         observer.warn(f"Part of the work in {store.location} was damaged or missing, and is done again.")
-        observer.detail("; ".join(sorted(damage)))
+        log.debug("%s", "; ".join(sorted(damage)))
     return seconds
 
 
@@ -49,31 +51,35 @@ def _one_pass(
 ) -> set[str]:
     """Go through the stages until one finds damage, and return what it found."""
     work = [(stage, stage.missing()) for stage in stages]
-    clock = _Clock(observer, {stage.name: _wall_seconds(stage, len(missing), executor) for stage, missing in work})
+    planned = {stage.name: _wall_seconds(stage, len(missing), executor) for stage, missing in work}
+    estimator = _TimeEstimator(observer, planned)
     for stage, missing in work:
         if not missing:
             continue
-        observer.detail(f"{stage.name}: {len(missing)} of {stage.parts} parts to do")
+        log.debug("%s: %d of %d parts to do", stage.name, len(missing), stage.parts)
         started = time.perf_counter()
-        damage = _run_stage(stage, missing, store, executor, clock)
+        damage = _run_stage(stage, missing, store, executor, estimator)
         seconds[stage.name] += time.perf_counter() - started
+        log.debug("%s: %.2f s", stage.name, seconds[stage.name])
         if damage:
             return damage
         store.save("timing", Timing({name: taken for name, taken in seconds.items() if taken}))
     return set()
 
 
-def _run_stage(stage: Stage, missing: Sequence[int], store: WorkStore, executor: Executor, clock: "_Clock") -> set[str]:
+def _run_stage(
+    stage: Stage, missing: Sequence[int], store: WorkStore, executor: Executor, estimator: "_TimeEstimator"
+) -> set[str]:
     outcomes: list[Outcome] = []
 
     def advance(fraction_of_part: float = 0.0) -> None:
         finished = len(outcomes) + fraction_of_part
-        clock.tick(stage.name, finished / len(missing), (stage.parts - len(missing) + finished) / stage.parts)
+        estimator.tick(stage.name, finished / len(missing), (stage.parts - len(missing) + finished) / stage.parts)
 
     def done(outcome: Outcome) -> None:
         outcomes.append(outcome)
         for message in outcome.warnings:
-            clock.observer.warn(message)
+            estimator.observer.warn(message)
         advance()
 
     advance()
@@ -90,7 +96,7 @@ def _wall_seconds(stage: Stage, parts: int, executor: Executor) -> float:
     return stage.seconds * parts / stage.parts / min(at_once, parts) if parts else 0.0
 
 
-class _Clock:
+class _TimeEstimator:
     """Guesses the time left: for this stage from its own pace, for later ones from the plan and the pace so far."""
 
     def __init__(self, observer: Observer, planned: dict[str, float]) -> None:

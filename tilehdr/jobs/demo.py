@@ -1,5 +1,6 @@
 """Photograph a painted scene with a simulated camera, merge the frames, and compare before and after."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.output_manifest import exists_error
-from tilehdr.jobs import bracket
+from tilehdr.jobs.merge import merge
 from tilehdr.readers.dng import open_merged
 from tilehdr.settings import Settings
 from tilehdr.simulate.files import MODEL, write_dngs
@@ -40,10 +41,10 @@ def demo(folder: Path, overwrite: bool, observer: Observer) -> Demo:
         if target.exists() and not overwrite and not _is_earlier_demo(folder):
             raise exists_error(str(target))
 
-    observer.note("Simulating three noisy, hand-held frames of a scene with a moving balloon.")
+    logging.getLogger(__name__).info("Simulating three noisy, hand-held frames of a scene with a moving balloon.")
     shoot = Shoot(SHAPE, sensor="high", shake=SHAPE[1] / 150, roll=0.4, speed=SHAPE[1] / 75)
     frames = write_dngs(shoot, folder)
-    bracket.merge(frames, list(map(str, outputs)), Settings(overwrite=True), observer)
+    merge(frames, list(map(str, outputs)), Settings(overwrite=True), observer)
 
     merged = open_merged(str(outputs[0]))
     single, truth = lone_frame(shoot, merged), shoot.truth()

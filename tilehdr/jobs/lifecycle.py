@@ -1,104 +1,150 @@
-"""What every job does around its stages: choose who runs them, hold the work store, and clear it on success."""
+"""The life cycle of every job: choose who runs it, plan, hold the store, check, run the stages, clear the store.
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+One process may see it all through. Or it only plans, and the tasks of a job array, which know only the store, go on.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from tilehdr.engine.executors import Capacity, Executor, Threads
 from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
-from tilehdr.errors import InputError, ResourceError
+from tilehdr.engine.runner import run_stages
+from tilehdr.engine.stage import ONE_THREAD, Capacity, Executor, Stage, run_part
+from tilehdr.errors import InputError, TilehdrError
+from tilehdr.formatting import runs_text
+from tilehdr.jobs.preflight import Job, preflight, warn_of_other_release
+from tilehdr.readers.isolation import stop_helpers
 from tilehdr.settings import Settings
-from tilehdr.storage.faults import is_disk_full
-from tilehdr.storage.paths import overlaps
 from tilehdr.storage.sources import is_url, parent
-from tilehdr.storage.work_folder import clear, exclusive, stores_in
-from tilehdr.storage.work_store import Label, WorkStore, release
+from tilehdr.storage.work_folder import holding
+from tilehdr.storage.work_store import JobInfo, WorkStore
+
+log = logging.getLogger(__name__)
+
+# Plans a job within a capacity. The flag says that other processes will run its parts.
+Planner = Callable[[Capacity, bool], Job]
+
+_CHECKED_INPUTS = 16  # the most that each worker is asked to find
 
 
 @contextmanager
-def open_executor(settings: Settings, observer: Observer, client: Any = None) -> Iterator[Executor]:
+def run_job(
+    planner: Planner, settings: Settings, observer: Observer, client: Any = None
+) -> Iterator[tuple[Job, dict[str, float]]]:
+    """Run a job here or on a cluster. Yield it with the seconds that each stage took, before its store is cleared."""
+    with _open_executor(settings, client) as executor:
+        job = planner(executor.capacity, executor.is_remote)
+        with holding(job.store, keep=settings.keep_work, resumable=bool(job.inputs)):
+            was_new = _start(job, observer)
+            try:
+                folders = sorted({parent(output) for output in job.outputs if not is_url(output)})
+                for folder in folders:
+                    Path(folder).mkdir(parents=True, exist_ok=True)
+                executor.check(job.store, [*job.inputs[:: len(job.inputs) // _CHECKED_INPUTS + 1], *folders])
+                seconds = run_stages(job.stages_to_run(), job.store, executor, observer)
+            except BaseException as error:
+                job.on_failure(error, was_new)
+                raise
+            finally:
+                stop_helpers()
+            yield job, seconds
+
+
+def plan_job(planner: Planner, settings: Settings, observer: Observer) -> WorkStore:
+    """Write the plan, for `tilehdr part` to run. Its tasks have one thread each, unless the settings say otherwise."""
+    job = planner(local_capacity(replace(settings, workers=settings.workers or 1)), True)
+    with holding(job.store, keep=True):
+        _start(job, observer)
+    return job.store
+
+
+def _open_executor(settings: Settings, client: Any) -> AbstractContextManager[Executor]:
     """The caller's Dask client, or the cluster that the settings name, or this machine's threads."""
     if client is None and settings.scheduler is None:
-        yield Threads(local_capacity(settings))
-        return
+        return nullcontext(Executor(local_capacity(settings)))
     from tilehdr.engine.cluster import connect
 
-    with connect(settings, observer, client) as cluster:
-        yield cluster
+    return connect(settings, client)
 
 
-def task_capacity(settings: Settings) -> Capacity:
-    """What one task of a job array may use: one thread, unless the settings say otherwise."""
-    return local_capacity(replace(settings, workers=settings.workers or 1))
+def _start(job: Job, observer: Observer) -> bool:
+    """Check the job and record its plan. Return whether no run had begun in its store."""
+    preflight(job, observer)
+    log.info("%s", job.summary)
+    log.debug("The work of this %s job is in %s.", job.kind, job.store.location or "memory")
+    if not (is_new := job.store.is_new()):
+        log.info("Continuing where an earlier run stopped.")
+        warn_of_other_release(job.store, observer)
+    job.store.start(job.kind, job.plan, job.outputs, job.plan.settings.keep_work)
+    job.on_start(observer)
+    return is_new
 
 
-@contextmanager
-def working(store: WorkStore, *, keep: bool = False, resumable: bool = True) -> Iterator[None]:
-    """Hold a store for one run. After a failure its work stays, if the same command could continue it."""
-    try:
-        with exclusive(store):
-            try:
-                yield
-            except BaseException:
-                if not resumable and not keep:
-                    clear(store)
-                raise
-            if not keep:
-                clear(store)
-    except OSError as error:
-        if is_disk_full(error):
-            raise ResourceError(
-                f"The disk that holds {store.location} is full. Free some space and try again."
-            ) from error
-        raise
+# The module and the class of each kind of job. A store picks from here, and never names code itself.
+_JOBS = {"bracket": ("merge", "MergeJob"), "batch": ("batch", "BatchJob"), "video": ("video", "VideoJob")}
 
 
-def begin(store: WorkStore, job: str, plan: object, outputs: Sequence[str], keep: bool, observer: Observer) -> None:
-    """Record a job's plan, and say what its work folder holds already."""
-    if store.location is not None:
-        point_out_older_work(outputs, store.location, observer)
-    if not store.is_new():
-        observer.note("Continuing where an earlier run stopped.")
-        point_out_other_release(store, observer)
-    store.start(job, plan, outputs, keep)
+@dataclass(frozen=True)
+class StageStatus:
+    name: str
+    parts: int
+    missing: list[int]
 
 
-def point_out_older_work(outputs: Sequence[str], location: str, observer: Observer) -> None:
-    for other in stores_in(parent(location)):
-        try:
-            older = WorkStore(other).find("label", Label) if other != location else None
-        except (InputError, OSError):  # of another format, or another user's
-            continue
-        if older and set(older.outputs) & set(outputs):
-            observer.warn(
-                f"{other} holds work for the same output from other inputs or settings. It is not used; "
-                "delete it if you do not need it."
-            )
+def status(store: WorkStore) -> list[StageStatus]:
+    return [StageStatus(stage.name, stage.parts, list(stage.missing())) for stage in _stages(store)]
 
 
-def point_out_other_release(store: WorkStore, observer: Observer) -> None:
-    if (planner := store.load("label", Label).release) != release():
-        observer.warn(
-            f"{store.location} was begun by tilehdr {planner}, and this is {release()}. Its finished parts are used, "
-            "and may differ slightly from the rest. To avoid that, delete it and start again."
-        )
+def run_parts(store: WorkStore, name: str, task: int, tasks: int | None, observer: Observer) -> list[int]:
+    """Run part `task` of a stage or, as one of `tasks`, every part whose number leaves that remainder.
+
+    Return the parts that were not done before.
+    """
+    warn_of_other_release(store, observer)
+    stages = {stage.name: stage for stage in _stages(store)}
+    if name not in stages:
+        raise InputError(f"This job has no stage {name!r}. Its stages are {', '.join(stages)}.")
+    stage = stages[name]
+    count = tasks or stage.parts
+    if not 0 <= task < count:
+        raise InputError(f"There is no part {task} of {name}: give a number from 0 to {count - 1}.")
+    wanted = [part for part in stage.missing() if part % count == task]
+    for number, part in enumerate(wanted):
+        observer.progress(name, number / len(wanted), None)
+        outcome = run_part(stage.run, store, part)
+        for message in outcome.warnings:
+            observer.warn(message)
+        if outcome.damage:
+            earlier = status(store)[: list(stages).index(name)]
+            raise TilehdrError(f"Part {part} of {name} has to wait, since {outcome.damage}. {_to_run(earlier)}")
+    return wanted
 
 
-def make_folders(outputs: Sequence[str]) -> list[str]:
-    """Make the outputs' folders and return them, so that workers can be asked whether they see them."""
-    folders = sorted({parent(output) for output in outputs if not is_url(output)})
-    for folder in folders:
-        Path(folder).mkdir(parents=True, exist_ok=True)
-    return folders
+def finish(store: WorkStore, observer: Observer) -> tuple[tuple[str, ...], dict[str, float]]:
+    """Run the last stage if all others are done, then clear the store. Return the outputs and the stages' seconds."""
+    warn_of_other_release(store, observer)
+    info, stages = store.load("label", JobInfo), _stages(store)
+    with holding(store, keep=info.keep):
+        *earlier, last = status(store)
+        if last.missing and any(stage.missing for stage in earlier):
+            raise TilehdrError(f"The job is not ready to finish. {_to_run(earlier)}")
+        # All the stages, so that damage which the last one finds is mended here.
+        return info.outputs, run_stages(stages, store, Executor(ONE_THREAD), observer)
 
 
-def refuse_clashes(sources: Sequence[str], targets: Sequence[str]) -> None:
-    """No output may be an input, hold one, lie inside one, or be named twice."""
-    for number, target in enumerate(targets):
-        if source := next((source for source in sources if overlaps(source, target)), None):
-            raise InputError(f"{target} would replace the input {source}, which is never done. Choose another name.")
-        if any(overlaps(target, earlier) for earlier in targets[:number]):
-            raise InputError(f"{target} is named twice as an output. Give each output a name of its own.")
+def _stages(store: WorkStore) -> list[Stage]:
+    job = store.load("label", JobInfo).job
+    if job not in _JOBS:
+        raise InputError(f"{store.location} holds an unknown kind of job, {job!r}. Use the tilehdr that planned it.")
+    module, name = _JOBS[job]
+    return getattr(import_module(f"tilehdr.jobs.{module}"), name).stages(store)
+
+
+def _to_run(stages: list[StageStatus]) -> str:
+    lines = [f"  {stage.name} {runs_text(stage.missing)}" for stage in stages if stage.missing]
+    return "\n".join(["Run these parts first:", *lines]) if lines else "Try again."

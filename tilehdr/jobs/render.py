@@ -8,15 +8,15 @@ from tilehdr.develop.blocks import Progress
 from tilehdr.engine.budget import memory_error
 from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
-from tilehdr.engine.output_manifest import exists_error
-from tilehdr.engine.threads import one_thread
+from tilehdr.engine.output_manifest import refuse_existing
+from tilehdr.engine.process import one_thread
 from tilehdr.errors import InputError
-from tilehdr.jobs.lifecycle import refuse_clashes
 from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import Settings, look_of
-from tilehdr.storage.paths import absolute
-from tilehdr.storage.sources import exists, is_zarr, open_source
+from tilehdr.storage.paths import absolute, refuse_clashes
+from tilehdr.storage.sources import is_zarr, open_source
+from tilehdr.storage.work_store import WorkStore
 from tilehdr.writers.memory import output_memory
 from tilehdr.writers.outputs import check_output, unused_options, write_output
 
@@ -27,7 +27,11 @@ def render(source: str, outputs: Sequence[str], settings: Settings, observer: Ob
     """Write each output from a .zarr result or a merged DNG, and return where they are."""
     source, targets = absolute(source), [absolute(output) for output in outputs]
     radiance = _open(source)
-    _check_targets(targets, source, radiance, settings)
+    for target in targets:
+        check_output(target, radiance.shape, radiance.layout, look_of(settings))
+    refuse_clashes([source], targets)
+    for target in targets:
+        refuse_existing(WorkStore(), target, settings)
     workers = _workers_that_fit(radiance, targets, settings)
     for warning in unused_options(targets, look_of(settings)):
         observer.warn(warning)
@@ -52,15 +56,6 @@ def _open(source: str) -> Radiance:
 def _is_tiff(source: str) -> bool:
     with open_source(source) as file:
         return file.read(2) in (b"II", b"MM")
-
-
-def _check_targets(targets: Sequence[str], source: str, radiance: Radiance, settings: Settings) -> None:
-    for target in targets:
-        check_output(target, radiance.shape, radiance.layout, look_of(settings))
-    refuse_clashes([source], targets)
-    for target in targets:
-        if exists(target) and not settings.overwrite:
-            raise exists_error(target)
 
 
 def _workers_that_fit(radiance: Radiance, targets: Sequence[str], settings: Settings) -> int:

@@ -1,73 +1,133 @@
-"""Turn a clip into HDR video: merge its frames run by run, then put together what the runs wrote."""
+"""Turn a clip into HDR video: merge its frames segment by segment, then put together what the segments wrote."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from tilehdr.clip import export as video_export
-from tilehdr.clip import runs as video_runs
-from tilehdr.clip.plan import ClipPlan
-from tilehdr.clip.planning import describe_plan, plan_clip
+from tilehdr.clip import export, segments
+from tilehdr.clip.footage import open_footage
+from tilehdr.clip.listing import check_headers, list_clip
+from tilehdr.clip.plan import ClipPlan, schedule_clip
 from tilehdr.clip.settings import VideoSettings
+from tilehdr.clip.sliding_window import SlidingWindow, open_sliding_window
 from tilehdr.clip.staged_zarr import StagedZarr
-from tilehdr.engine.executors import Capacity
+from tilehdr.clip.targets import Targets, numbered
+from tilehdr.clip.tone_smoother import rough_merge
+from tilehdr.develop.balance import choose_neutral
+from tilehdr.engine.budget import MemoryModel
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.output_manifest import refuse_existing
-from tilehdr.engine.runner import run_stages
-from tilehdr.engine.stage import Part, Stage
-from tilehdr.jobs.lifecycle import begin, make_folders, open_executor, task_capacity, working
-from tilehdr.readers.isolation import stop_helpers
+from tilehdr.engine.spec import MergeSpec, specify
+from tilehdr.engine.stage import Capacity, Stage
+from tilehdr.formatting import counted, size_text, time_text
+from tilehdr.jobs.lifecycle import run_job
+from tilehdr.jobs.preflight import Job
+from tilehdr.readers.frame_list import Entry
+from tilehdr.settings import RUNNING, section
+from tilehdr.storage.faults import retry
+from tilehdr.storage.paths import absolute, stamp
+from tilehdr.storage.sources import exists
+from tilehdr.storage.work_folder import fingerprint, random_fingerprint, store_location
 from tilehdr.storage.work_store import WorkStore
 
-JOB = "video"
 _EXPORT_SHARE = 0.005  # of the frames' time
+
+
+@dataclass(frozen=True)
+class VideoJob(Job):
+    kind = "video"
+    sliding: SlidingWindow | None  # with the frames that planning decoded, if this process will merge them
+
+    @staticmethod
+    def stages(store: WorkStore) -> list[Stage]:
+        plan = ClipPlan.of(store)
+        seconds = plan.schedule.seconds * len(plan.numbers) / plan.schedule.threads
+        to_merge, to_export = (partial(stage.missing_parts, store) for stage in (segments, export))
+        return [
+            Stage("frames", len(plan.segments), segments.segment_part, to_merge, plan.schedule.at_once, seconds),
+            Stage("export", 1, export.export_part, to_export, seconds=seconds * _EXPORT_SHARE),
+        ]
+
+    def stages_to_run(self) -> list[Stage]:
+        frames, last = self.stages(self.store)
+        return [replace(frames, run=segments.SegmentWriter(self.store, self.sliding)) if self.sliding else frames, last]
+
+    def refuse_existing(self) -> None:
+        self.plan.targets.refuse_mixing(self.inputs)
+        segments.refuse_existing_frames(self.plan, self.store)
+        for output in (*self.plan.targets.zarrs, *self.plan.targets.movies):
+            refuse_existing(self.store, output, self.plan.settings)
+
+    def on_start(self, observer: Observer) -> None:
+        self.store.discard(segments.FINISHED)
+        for other in (other for staged in StagedZarr.all_of(self.store) for other in staged.others()):
+            observer.warn(f"{other} holds frames of another job. It is not used; delete it if you do not need it.")
+
+    def on_failure(self, error: BaseException, was_new: bool) -> None:
+        for staged in [] if self.inputs else StagedZarr.all_of(self.store):  # Work on an array is never continued.
+            staged.discard()
 
 
 def video(
     source: Any, outputs: Sequence[str], settings: VideoSettings, observer: Observer, client: Any = None
 ) -> tuple[ClipPlan, dict[str, float]]:
     """Run the job here or on a cluster. Return its plan, and the seconds that each stage took."""
-    with open_executor(settings, observer, client) as executor, ExitStack() as after:
-        after.callback(stop_helpers)
-        plan, store, reel = plan_clip(source, outputs, settings, executor.capacity, observer, shared=executor.is_remote)
-        with working(store, keep=settings.keep_work, resumable=bool(plan.entries)):
-            _begin(plan, store, executor.capacity, observer)
-            if not plan.entries:  # Work on an array is never continued, so nothing would come back for its drafts.
-                for draft in StagedZarr.all_of(store):
-                    after.callback(draft.discard)
-            executor.check(store, [*(entry.source for entry in plan.entries[:1]), *make_folders(plan.outputs)])
-            write_run = video_runs.run_part if executor.is_remote else video_runs.RunWriter(store, reel)
-            return plan, run_stages(stages(store, write_run), store, executor, observer)
+    planner = partial(plan_video, source, outputs, settings, observer)
+    with run_job(planner, settings, observer, client) as (job, seconds):
+        return job.plan, seconds
 
 
-def plan_only(source: Any, outputs: Sequence[str], settings: VideoSettings, observer: Observer) -> WorkStore:
-    """Write the plan, for `tilehdr part` to run."""
-    capacity = task_capacity(settings)
-    plan, store, _ = plan_clip(source, outputs, settings, capacity, observer, shared=True)
-    with working(store, keep=True):
-        _begin(plan, store, capacity, observer)
-    return store
+def plan_video(
+    source: Any, outputs: Sequence[str], settings: VideoSettings, observer: Observer, capacity: Capacity, shared: bool
+) -> VideoJob:
+    """Reads every file's header, and the clip's first frames to find its cycle."""
+    outputs = tuple(map(absolute, outputs))
+    targets, array = Targets.of(outputs, settings), source if hasattr(source, "shape") else None
+    entries = () if array is not None else tuple(retry(list_clip, source, observer.warn))
+    stamps = {entry.source: retry(stamp, entry.source) for entry in entries}
+    name = _name_of(entries, stamps, outputs, settings) if entries else random_fingerprint()
+    store = WorkStore(location := store_location(settings.work_dir, outputs, shared, name))
+    store.images.update({} if array is None else {0: array})
+    check_headers(entries, settings.skip_corrupt, observer.warn)
+    footage = open_footage(entries, array, settings)
+    sliding = open_sliding_window(footage, len(footage), settings, observer.warn)
+
+    measured, count, rough = sliding.measured, sliding.count(len(footage)), rough_merge(sliding, 0)
+    files = [numbered(pattern, 0) for pattern in targets.patterns]
+    decoded = replace(measured.frames[0], windowed=True, banded=False)
+    spec = specify([decoded] * sliding.size, settings.for_stills, [*targets.zarrs, *files])
+    targets.check_movies(spec.shape, settings)
+    planned = schedule_clip(sliding, MemoryModel(spec, files), len(targets.movies), settings.chosen(count), capacity)
+    finished = 0
+    if exists(location) and (earlier := store.reread("plan", ClipPlan)):  # whose segments count
+        planned = replace(planned, segment=earlier.schedule.segment)
+        finished = planned.segment * len(store.recorded(segments.DONE))
+    camera = replace(rough.camera, neutral=rough.camera.neutral or choose_neutral(rough, "camera"))
+    neutral = choose_neutral(rough, settings.white_balance)
+    plan = ClipPlan(entries, settings, outputs, measured, camera, neutral, spec.shape, count, planned, stamps)
+    disk, summary = _disk(plan, spec, location, max(len(plan.numbers) - finished, 0)), _summary(plan, capacity)
+    return VideoJob(plan, store, list(stamps), outputs, [spec], disk, summary, None if shared else sliding)
 
 
-def stages(store: WorkStore, write_run: Part = video_runs.run_part) -> list[Stage]:
-    plan = ClipPlan.of(store)
-    seconds = plan.pace.seconds * len(plan.numbers) / plan.pace.threads
-    missing_runs, missing_export = (partial(stage.missing_parts, store) for stage in (video_runs, video_export))
-    return [
-        Stage("frames", len(plan.runs), write_run, missing_runs, plan.pace.at_once, seconds),
-        Stage("export", 1, video_export.export_part, missing_export, seconds=seconds * _EXPORT_SHARE),
-    ]
+def _name_of(entries: Sequence[Entry], stamps: dict[str, Any], outputs: Sequence[str], settings: VideoSettings) -> str:
+    """A job that stopped at a corrupt frame continues with skip_corrupt, since what it wrote is the same."""
+    ignored = (*section(settings, RUNNING), "skip_corrupt")
+    shaping = replace(settings, **{name: getattr(VideoSettings, name) for name in ignored})
+    return fingerprint(entries, [stamps[entry.source] for entry in entries], outputs, shaping)
 
 
-def _begin(plan: ClipPlan, store: WorkStore, capacity: Capacity, observer: Observer) -> None:
-    """Refuse to replace what this job did not write, then state and record the plan."""
-    video_runs.refuse_existing_frames(plan, store)
-    for output in (*plan.targets.zarrs, *plan.targets.movies):
-        refuse_existing(store, output, plan.settings)
-    observer.note(describe_plan(plan, capacity))
-    begin(store, JOB, plan, plan.outputs, plan.settings.keep_work, observer)
-    store.discard(video_runs.FINISHED)
-    for draft in StagedZarr.all_of(store):
-        for other in draft.others():
-            observer.warn(f"{other} holds frames of another job. It is not used; delete it if you do not need it.")
+def _disk(plan: ClipPlan, spec: MergeSpec, location: str, to_do: int) -> dict[str, int]:
+    disk = {location: int(sum(plan.encoded_bytes.values()) * to_do)}
+    disk |= {movie: int(size * len(plan.numbers)) for movie, size in plan.encoded_bytes.items()}
+    return disk | {each: to_do * spec.least_size(each) for each in (*plan.targets.patterns, *plan.targets.zarrs)}
+
+
+def _summary(plan: ClipPlan, capacity: Capacity) -> str:
+    count, planned, encoded = len(plan.numbers), plan.schedule, sum(plan.encoded_bytes.values())
+    side_by_side = min(planned.at_once * capacity.processes, len(plan.segments)) * planned.threads
+    scratch = f"roughly {size_text(encoded * count)} of scratch for the encoded segments, " if encoded else ""
+    return (
+        f"{counted(count, 'frame')}, {plan.shape[1]} × {plan.shape[0]}, from {plan.measured.in_words()}: up to "
+        f"{size_text(planned.memory)} of memory, {scratch}roughly {time_text(planned.seconds * count / side_by_side)}."
+    )

@@ -1,7 +1,6 @@
 """From what the user names to frames and their pixels."""
 
 import os
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
@@ -63,9 +62,7 @@ def describe(
     curve = None if gamma is None else parse_gamma(gamma)
     files = [reconcile.overruled(entry, stated) for entry in expand(inputs, warn=warn)]
     limits.check_frame_count(len(files), files[-1].source)
-    for source, count in Counter(entry.source for entry in files).items():
-        if count > 1:
-            warn(f"{source}: named {count} times. A copy adds no light and makes the noise look lower than it is.")
+    reconcile.warn_of_duplicates(files, warn)
     if isolate:
         for entry in files:  # One by one first, so that a crash names its file.
             isolated(entry.source, HEADER_SECONDS, headers, entry.source)

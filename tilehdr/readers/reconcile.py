@@ -1,5 +1,7 @@
 """Reconcile what the files state with what the user says, and the frames with each other."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from statistics import mode
 
@@ -46,20 +48,29 @@ def with_exposures(entries: list[Entry], exposures: Values | None) -> list[Entry
 
 def reconcile_frames(frames: list[Frame], entries: list[Entry], warn: Warn) -> list[Frame]:
     """The frames of one bracket, in which what the user states overrules the files."""
-    _refuse_stray_results(frames)
+    check_origins(frames, warn)
     frames = [_with_levels(_with_pattern(frame, entry), entry) for frame, entry in zip(frames, entries, strict=True)]
-    _check_alike(frames, warn)
+    _check_alike(frames)
     frames = with_settings(frames, entries)
     # A camera that points straight up or down cannot tell how it is held; the pixels do not turn.
     orientation = mode(frame.camera.orientation for frame in frames)
     return [replace(frame, camera=replace(frame.camera, orientation=orientation)) for frame in frames]
 
 
-def _refuse_stray_results(frames: list[Frame]) -> None:
-    """A wildcard finds an earlier result beside its frames."""
+def warn_of_duplicates(entries: Sequence[Entry], warn: Warn) -> None:
+    for source, count in Counter(entry.source for entry in entries).items():
+        if count > 1:
+            warn(f"{source}: named {count} times. A copy adds no light and makes the noise look lower than it is.")
+
+
+def check_origins(frames: Sequence[Frame], warn: Warn) -> None:
+    """Refuse an earlier result, which a wildcard finds beside its frames, and warn of a mix of cameras."""
     results = [frame.source for frame in frames if frame.merged]
     if 0 < len(results) < len(frames):
         raise InputError(f"{results[0]}: is an earlier result of tilehdr, not a frame. Name only the frames.")
+    cameras = dict.fromkeys(frame.camera.model for frame in frames if frame.camera.model)
+    if len(cameras) > 1:
+        warn(f"The frames come from different cameras ({', '.join(cameras)}). Check that they belong together.")
 
 
 def _with_pattern(frame: Frame, entry: Entry) -> Frame:
@@ -113,7 +124,7 @@ def _kind(layout: Layout) -> str:
     return "grey pixels" if layout.planes == 1 else "RGB pixels"
 
 
-def _check_alike(frames: list[Frame], warn: Warn) -> None:
+def _check_alike(frames: list[Frame]) -> None:
     """Name the frame that differs from most."""
     usual = mode((frame.shape, frame.layout) for frame in frames)
     model = next(frame for frame in frames if (frame.shape, frame.layout) == usual)
@@ -128,9 +139,6 @@ def _check_alike(frames: list[Frame], warn: Warn) -> None:
                 f"{frame.source}: holds {_kind(frame.layout)}, but {model.source} holds {_kind(model.layout)}. "
                 "Merge only frames from one camera, converted in one way."
             )
-    cameras = dict.fromkeys(frame.camera.model for frame in frames if frame.camera.model)
-    if len(cameras) > 1:
-        warn(f"The frames come from different cameras ({', '.join(cameras)}). Check that they belong together.")
 
 
 def with_settings(frames: list[Frame], entries: list[Entry]) -> list[Frame]:

@@ -1,16 +1,22 @@
-"""Bytes by key, in memory, in a folder or at a URL. Every write is whole or absent."""
+"""Zarr storage, in memory, in a folder or at a URL, whose chunks are checked as they are read."""
 
 from collections.abc import AsyncIterator, Iterable
+from contextlib import suppress
+from itertools import product
+from typing import Any
 
+import numpy as np
+import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
 from zarr.buffer import default_buffer_prototype
+from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.sync import sync
+from zarr.errors import ArrayNotFoundError, ContainsArrayError
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
 
 from tilehdr.storage.faults import DamagedError
-from tilehdr.storage.remote import remote
-from tilehdr.storage.sources import is_url
+from tilehdr.storage.sources import is_url, remote
 
 
 class CheckedStore(WrapperStore[Store]):
@@ -35,7 +41,7 @@ class CheckedStore(WrapperStore[Store]):
         return value
 
     async def set_if_not_exists(self, key: str, value: Buffer) -> None:
-        # zarr would use a hard link, which exFAT drives and some shares lack. Rivals write the same bytes anyway.
+        # zarr would use a hard link, which exFAT drives and some shares lack. Other writers give the same bytes anyway.
         if not await self._store.exists(key):
             await self._store.set(key, value)
 
@@ -60,3 +66,69 @@ class CheckedStore(WrapperStore[Store]):
 
 async def _collect(keys: AsyncIterator[str]) -> list[str]:
     return [key async for key in keys]
+
+
+# What the checksum and the decompressor raise. A failing network or disk raises OSError, which is not damage.
+_UNREADABLE = (ValueError, RuntimeError)
+
+
+class CheckedArray:
+    """Slices like a NumPy array. Writers must cover whole chunks, and no two writers the same one."""
+
+    def __init__(self, store: CheckedStore, path: str, array: zarr.Array) -> None:
+        self._store, self._path = store, path
+        # A chunk that exists is done, so one of all zeros has to be written too.
+        self._array = array.with_config({"write_empty_chunks": True})
+        self.shape, self.dtype, self.ndim, self.chunks = array.shape, array.dtype, array.ndim, array.chunks
+
+    @classmethod
+    def open(cls, store: CheckedStore, path: str) -> "CheckedArray":
+        try:
+            return cls(store, path, zarr.open_array(store, path=path, zarr_format=3, mode="r+"))
+        except (ArrayNotFoundError, FileNotFoundError, KeyError, TypeError, *_UNREADABLE) as error:
+            store.discard_folder(path)
+            raise DamagedError(f"{path} is missing or unreadable") from error
+
+    @classmethod
+    def create(
+        cls, store: CheckedStore, path: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any, packed: bool
+    ) -> "CheckedArray":
+        """Make the array, unless another part has. With `packed`, chunks are compressed and carry a checksum."""
+        if store.read(f"{path}/zarr.json") is None:
+            # Noise hardly compresses, so the cheapest codec gains nearly all there is to gain.
+            codecs = [BloscCodec(cname="lz4", clevel=1, shuffle="bitshuffle"), Crc32cCodec()] if packed else None
+            with suppress(ContainsArrayError):
+                array = zarr.create_array(store, name=path, shape=shape, chunks=chunks, dtype=dtype, compressors=codecs)
+                return cls(store, path, array)
+        return cls.open(store, path)
+
+    def __setitem__(self, index: Any, values: np.ndarray) -> None:
+        self._array[index] = values
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        try:
+            return np.asarray(self._array[index])
+        except _UNREADABLE as error:
+            if damaged := self.discard_damaged(index):
+                raise DamagedError(f"{damaged[0]} is damaged") from error
+            raise
+
+    def discard_damaged(self, index: Any = ()) -> list[str]:
+        """Check each chunk that `index` touches. Delete the unreadable ones, and name them and the missing ones."""
+        damaged = []
+        for block in self._blocks(index if isinstance(index, tuple) else (index,)):
+            try:
+                self._array.blocks[block]
+            except (DamagedError, *_UNREADABLE):
+                damaged.append(f"{self._path}/{self._array.metadata.encode_chunk_key(block)}")
+        self._store.discard(damaged)
+        return damaged
+
+    def _blocks(self, index: tuple[Any, ...]) -> Iterable[tuple[int, ...]]:
+        if not all(isinstance(each, slice) for each in index):
+            index = ()
+        spans = []
+        for axis, (size, chunk) in enumerate(zip(self.shape, self.chunks, strict=True)):
+            start, stop, _ = (index[axis] if axis < len(index) else slice(None)).indices(size)
+            spans.append(range(start // chunk, -(-stop // chunk)))
+        return product(*spans)

@@ -1,12 +1,14 @@
 """Putting an output in its place whole or not at all, on a disk or at an fsspec URL."""
 
-import errno
 import hashlib
+import logging
 import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,9 +16,13 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from tilehdr.errors import InputError, ResourceError, TilehdrError
-from tilehdr.storage.remote import DISK_FULL, remote
-from tilehdr.storage.sources import base_name, is_url
+from tilehdr.storage.faults import is_disk_full
+from tilehdr.storage.sources import base_name, is_url, remote
 
+log = logging.getLogger(__name__)
+
+_UNFINISHED = b"tilehdr has not finished writing this output.\n"  # a folder's index, while it is uploaded
+_REQUESTS = 16  # to object storage at once
 _TIME_TO_LOCK = 2  # seconds in which the owner of a new, empty folder may still be about to lock it
 
 
@@ -34,15 +40,20 @@ def check_destination(path: str, index: str | None = None) -> None:
         bucket = place.partition("/")[0]
         if is_url(path) and bucket and not files.exists(bucket):
             raise InputError(f"{path}: there is no bucket {bucket} that you may use. Check the name and credentials.")
-        if index is None:
-            if files.isdir(place):
-                raise InputError(f"{path} is a folder. Give the output another name.")
-        elif files.isfile(place) or (files.isdir(place) and files.ls(place) and not _is_ours(files, place, index)):
+        if not index and files.isdir(place):
+            raise InputError(f"{path} is a folder. Give the output another name.")
+        if index and files.exists(place) and files.ls(place) and b"tilehdr" not in _read(files, f"{place}/{index}"):
             raise InputError(f"{path} exists and tilehdr did not write it. Move it, or give the output another name.")
 
 
-def _is_ours(files: Any, folder: str, index: str) -> bool:
-    return files.isfile(f"{folder}/{index}") and b"tilehdr" in files.cat_file(f"{folder}/{index}")
+def _read(files: Any, file: str) -> bytes:
+    return files.cat_file(file) if files.isfile(file) else b""
+
+
+def is_published(path: str, index: str | None = None) -> bool:
+    """Whether something is at `path` that is not an upload which was cut short."""
+    files, place = _locate(path)
+    return files.exists(place) and not (index and _read(files, f"{place}/{index}") == _UNFINISHED)
 
 
 @contextmanager
@@ -53,18 +64,35 @@ def staged(path: str | os.PathLike[str], index: str | None = None) -> Iterator[P
     """
     path = os.fspath(path)
     check_destination(path, index)
-    files, place = _locate(path)
+    _, place = _locate(path)
     with _writing(path):
         folder = Path(tempfile.gettempdir()) if is_url(path) else Path(place).parent
         folder.mkdir(parents=True, exist_ok=True)
         with _private_folder(folder, path if is_url(path) else base_name(place)) as private:
             draft = private / f"new{Path(place).suffix}"
             yield draft
-            if is_url(path):
-                with _reaching(path, TilehdrError):
-                    _upload(draft, files, place, index)
-            else:
-                _move(draft, Path(place))
+            publish(str(draft), path, index)
+
+
+def publish(draft: str, path: str, index: str | None = None) -> None:
+    """Put a finished file or folder at `path`, in place of what is there. After a failure it can be tried again.
+
+    The draft lies in a folder that the caller then deletes: on the same disk as `path`, or anywhere for a URL.
+    """
+    if is_url(path):
+        with _reaching(path, TilehdrError):
+            _upload(draft, path, index)
+    else:
+        _move(Path(draft), Path(_locate(path)[1]))
+    log.debug("Wrote %s", path)
+
+
+def discard_folder(folder: str) -> None:
+    if is_url(folder):
+        files, place = remote(folder)
+        _for_each(files, files.rm_file, files.find(place))
+    elif Path(folder).exists():
+        shutil.rmtree(folder)
 
 
 def _locate(path: str) -> tuple[Any, str]:
@@ -81,7 +109,7 @@ def _writing(path: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if errno.errorcode.get(error.errno or 0) in DISK_FULL:
+        if is_disk_full(error):
             raise ResourceError(f"{path}: the disk is full. Free some space and run the command again.") from error
         raise TilehdrError(f"{path} could not be written ({error}). Check the place and try again.") from error
 
@@ -120,7 +148,7 @@ def _move(draft: Path, place: Path) -> None:
     if not place.is_dir():
         draft.replace(place)
         return
-    old = place.rename(draft.with_name("old"))
+    old = place.rename(draft.with_name(f"old-{uuid.uuid4().hex}"))
     try:
         draft.rename(place)
     except BaseException:
@@ -128,21 +156,25 @@ def _move(draft: Path, place: Path) -> None:
         raise
 
 
-def _upload(draft: Path, files: Any, place: str, index: str | None) -> None:
+def _upload(draft: str, path: str, index: str | None) -> None:
     """Object stores have no rename, but show each object whole. So a folder has no index until all else is there."""
+    (files, place), (sources, root) = _locate(path), _locate(draft)
+    send = files.cp_file if is_url(draft) else files.put_file
     if index is None:
         files.makedirs(place.rpartition("/")[0], exist_ok=True)
-        files.put_file(str(draft), place)
+        send(root, place)
         return
+    keys = [name[len(root) + 1 :] for name in sources.find(root)]
     files.makedirs(place, exist_ok=True)
-    files.pipe_file(f"{place}/{index}", b"tilehdr has not finished writing this output.\n")
-    for stale in files.find(place):
-        if stale.lstrip("/") != f"{place}/{index}".lstrip("/"):
-            files.rm_file(stale)
-    for folder, _, names in os.walk(draft):
-        target = (Path(place) / Path(folder).relative_to(draft)).as_posix()
-        names = [name for name in names if Path(folder, name) != draft / index]
-        files.makedirs(target, exist_ok=True)
-        if names:
-            files.put([str(Path(folder, name)) for name in names], [f"{target}/{name}" for name in names])
-    files.put_file(str(draft / index), f"{place}/{index}")
+    files.pipe_file(f"{place}/{index}", _UNFINISHED)
+    _for_each(files, files.rm_file, (old for old in files.find(place) if not old.endswith(f"{place}/{index}")))
+    for folder in {f"{place}/{key}".rpartition("/")[0] for key in keys if not files.async_impl}:
+        files.makedirs(folder, exist_ok=True)
+    _for_each(files, lambda key: send(f"{root}/{key}", f"{place}/{key}"), (key for key in keys if key != index))
+    send(f"{root}/{index}", f"{place}/{index}")
+
+
+def _for_each(files: Any, request: Callable[[str], object], names: Iterable[str]) -> None:
+    """fsspec's own calls for many files would take brackets in a name for a pattern."""
+    with ThreadPoolExecutor(_REQUESTS if files.async_impl else 1) as pool:
+        list(pool.map(request, names))

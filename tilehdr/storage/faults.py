@@ -1,18 +1,18 @@
-"""What goes wrong with storage: damage, which is redone, and passing errors, which are waited out."""
+"""What goes wrong with storage: damage, which is redone, and transient errors, which are waited out."""
 
 import errno
-import time
+import logging
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import tenacity
+
 from tilehdr.errors import TilehdrError
-from tilehdr.storage.remote import DISK_FULL
 
 T = TypeVar("T")
 
-# Seconds between tries. They come on top of the few quick retries that storage clients make themselves.
-PAUSES = (1, 2, 4, 8, 15, 30)
-
+# By name, since not every system has them all.
+_DISK_FULL = ("ENOSPC", "EDQUOT", "EFBIG")
 # s3fs reports "slow down" and "unavailable" as EBUSY, and a server's internal error as EREMOTEIO.
 _TRANSIENT_CODES = {"EAGAIN", "EBUSY", "EREMOTEIO", "ESTALE", "ETIMEDOUT", "ENETDOWN", "ENETUNREACH", "EHOSTUNREACH"}
 # By name, since botocore and aiohttp are optional and their errors share no base with Python's.
@@ -37,7 +37,7 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
 
 
 def is_disk_full(error: BaseException) -> bool:
-    return any(_code(cause) in DISK_FULL for cause in causes(error))
+    return any(_code(cause) in _DISK_FULL for cause in causes(error))
 
 
 def is_transient(error: BaseException) -> bool:
@@ -48,15 +48,16 @@ def is_transient(error: BaseException) -> bool:
     )
 
 
+# The waits come on top of the few quick retries that storage clients make themselves.
+@tenacity.retry(
+    retry=tenacity.retry_if_exception(lambda error: is_transient(error)),
+    wait=tenacity.wait_exponential(max=30),
+    stop=tenacity.stop_after_attempt(7),
+    before_sleep=tenacity.before_sleep_log(logging.getLogger(__name__), logging.DEBUG),
+    reraise=True,
+)
 def retry(call: Callable[..., T], *arguments: object) -> T:
-    """Make a call that is safe to repeat, and repeat it after each passing error for about a minute."""
-    for pause in PAUSES:
-        try:
-            return call(*arguments)
-        except Exception as error:
-            if not is_transient(error):
-                raise
-        time.sleep(pause)
+    """Make a call that is safe to repeat, and repeat it after each transient error for about a minute."""
     return call(*arguments)
 
 

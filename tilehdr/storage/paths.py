@@ -1,13 +1,14 @@
-"""Where things are: paths and URLs, and how to tell that a file has changed."""
+"""Paths and URLs: naming them, comparing them, and telling that a file has changed."""
 
 import hashlib
 import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from tilehdr.errors import InputError
-from tilehdr.storage.remote import remote
-from tilehdr.storage.sources import is_url
+from tilehdr.storage.sources import is_url, remote
 
 
 def absolute(location: str | os.PathLike[str]) -> str:
@@ -52,14 +53,45 @@ def stamp(location: str) -> str | None:
     return _digest([(status.st_size, status.st_mtime_ns) for status in map(Path.stat, files)])
 
 
-def overlaps(first: str, second: str) -> bool:
-    """Whether writing one could alter the other: they are the same, or one is inside the other."""
-    if is_url(first) or is_url(second):
-        return f"{first}/".startswith(f"{second}/") or f"{second}/".startswith(f"{first}/")
-    one, other = Path(first).resolve(), Path(second).resolve()
-    if one.exists() and other.exists() and one.samefile(other):
-        return True
-    return one.is_relative_to(other) or other.is_relative_to(one)
+def refuse_changed(stamps: Mapping[str, str | None], sources: Iterable[str]) -> None:
+    """Refuse to go on if one of these inputs is not what it was when its stamp was taken."""
+    for source in sources:
+        if stamps.get(source) and stamp(source) not in (stamps[source], None):
+            raise InputError(f"{source} changed after the job was planned. Run the job again from its start.")
+
+
+def identity(location: str) -> object:
+    """Equal for two names of one file or folder, also through links and on a disk that ignores case."""
+    if is_url(location) or not os.path.exists(location):  # noqa: PTH110 (never raises)
+        return location
+    status = Path(location).stat()
+    return status.st_dev, status.st_ino or location
+
+
+def refuse_clashes(sources: Sequence[str], targets: Sequence[str]) -> None:
+    """No output may be an input, hold one, lie inside one, or be named twice."""
+    identify = cache(identity)
+    taken: dict[object, str] = {}
+    holding: dict[object, str] = {}  # each folder above something that is taken
+    for number, location in enumerate((*sources, *targets)):
+        own, *above = _lineage(location, identify)
+        other = holding.get(own) or next((taken[each] for each in (own, *above) if each in taken), None)
+        if other and number >= len(sources):
+            if other in sources:
+                raise InputError(
+                    f"{location} would replace the input {other}, which is never done. Choose another name."
+                )
+            raise InputError(f"{location} is named twice as an output. Give each output a name of its own.")
+        taken[own] = location
+        holding |= dict.fromkeys(above, location)
+
+
+def _lineage(location: str, identify: Callable[[str], object]) -> list[object]:
+    """The identity of a location, then of each folder above it."""
+    if is_url(location):
+        return [location.rsplit("/", levels)[0] for levels in range(location.count("/") - 1)] or [location]
+    path = Path(location).resolve()
+    return [identify(str(each)) for each in (path, *path.parents)]
 
 
 def _digest(facts: object) -> str:

@@ -51,18 +51,23 @@ def damaged(source: str, cause: str) -> InputError:
     return InputError(f"{source}: the file is damaged or incomplete ({cause}). Copy or export it again.")
 
 
-@contextmanager
-def _remote(url: str) -> Iterator[tuple[Any, str]]:
-    """The file system of a URL and the path within it. A failure here is the connection's, not the file's."""
+def remote(url: str) -> tuple[Any, str]:
+    """A URL's file system and path. It remembers no listing, since other processes write there too."""
     import fsspec
 
     try:
-        yield fsspec.core.url_to_fs(url)
-    except (FileNotFoundError, PermissionError):
+        return fsspec.url_to_fs(url, use_listings_cache=False)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"{url}: cannot be reached ({error}). Check the address; S3 needs tilehdr[s3].") from error
+
+
+@contextmanager
+def _reaching(url: str) -> Iterator[tuple[Any, str]]:
+    """The file system of a URL and the path within it. A failure here is the connection's, not the file's."""
+    try:
+        yield remote(url)
+    except (FileNotFoundError, PermissionError, InputError):
         raise
-    except ImportError as error:
-        remedy = "tilehdr[s3]" if url.startswith("s3") else "what it names"
-        raise InputError(f"{url}: a package for this kind of URL is missing ({error}). Install {remedy}.") from error
     except Exception as error:
         raise InputError(f"{url}: cannot be reached ({error}). Check the address and your credentials.") from error
 
@@ -76,7 +81,7 @@ def open_source(source: str) -> BinaryIO:
             if Path(source).exists() and not Path(source).is_file():
                 raise InputError(f"{source}: not a file. Name the frames, or use `tilehdr batch` for a folder.")
             return Path(source).open("rb")
-        with _remote(source) as (files, path):
+        with _reaching(source) as (files, path):
             return files.open(path, "rb", block_size=_REMOTE_BLOCK)
 
 
@@ -90,7 +95,7 @@ def exists(source: str) -> bool:
     with reading(source):
         if not is_url(source):
             return os.path.exists(source)  # noqa: PTH110 - unlike Path.exists, never raises on a name too long
-        with _remote(source) as (files, path):
+        with _reaching(source) as (files, path):
             return files.exists(path)
 
 
@@ -100,7 +105,7 @@ def is_zarr(source: str) -> bool:
         return any(exists(join(source, mark)) for mark in marks)
     if _is_web(source) and "?" in source:  # A mark would only lengthen the query, and the file itself would answer.
         return False
-    with reading(source), _remote(source) as (files, path):
+    with reading(source), _reaching(source) as (files, path):
         return any(files.exists(f"{path.rstrip('/')}/{mark}") for mark in marks)
 
 
@@ -121,7 +126,7 @@ def names_below(folder: str) -> list[str]:
     """The relative paths of the files in a folder and below it, in natural order, without hidden ones."""
     with reading(folder):
         if is_url(folder):
-            with _remote(folder) as (files, root):
+            with _reaching(folder) as (files, root):
                 names = [path[len(root) :].lstrip("/") for path in files.find(root)]
         else:
             names = [path.relative_to(folder).as_posix() for path in _files_below(folder)]
@@ -153,7 +158,7 @@ def match_wildcards(source: str) -> list[str]:
     # Brackets are more often part of a folder's name than a set of characters.
     for pattern in (source.replace("[", "[[]"), source):
         if is_url(source):
-            with reading(source), _remote(pattern) as (files, path):
+            with reading(source), _reaching(pattern) as (files, path):
                 found = [files.unstrip_protocol(match) for match in files.glob(path)]
         else:
             found = glob.glob(pattern)  # noqa: PTH207 - Path.glob takes no absolute pattern

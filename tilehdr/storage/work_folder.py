@@ -2,19 +2,21 @@
 
 import hashlib
 import json
+import os
 import re
 import shutil
+import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from tilehdr.errors import InputError, TilehdrError
+from tilehdr.errors import InputError, ResourceError, TilehdrError
 from tilehdr.serialise import to_plain
 from tilehdr.storage.faults import is_disk_full, retry
-from tilehdr.storage.paths import absolute, children
-from tilehdr.storage.sources import is_url, join
-from tilehdr.storage.work_store import ARRAYS, RECORDS, Label, WorkStore
+from tilehdr.storage.paths import absolute, children, refuse_credentials
+from tilehdr.storage.sources import is_url, join, parent
+from tilehdr.storage.work_store import ARRAYS, RECORDS, JobInfo, WorkStore
 
 _NAME = re.compile(r"tilehdr-[0-9a-f]{16}\.work")
 _LOCK = "lock"
@@ -28,13 +30,24 @@ def fingerprint(*facts: object) -> str:
     return hashlib.sha256(json.dumps(to_plain(facts, defaults=False), sort_keys=True).encode()).hexdigest()[:16]
 
 
-def unrepeatable() -> str:
+def random_fingerprint() -> str:
     """A fingerprint for work on arrays. Nothing tells whether one still holds what it did, so it is never continued."""
     return uuid.uuid4().hex[:16]
 
 
-def store_location(folder: str, fingerprint: str) -> str:
-    return join(folder, f"tilehdr-{fingerprint}.work")
+def store_location(work_dir: str | os.PathLike[str] | None, outputs: Sequence[str], shared: bool, name: str) -> str:
+    """By default beside the output, since the system's temporary folder is often small, or wiped at a restart.
+
+    `shared`: other processes have to reach it.
+    """
+    if work_dir:
+        refuse_credentials(str(work_dir))
+        folder = absolute(work_dir)
+    elif outputs:
+        folder = parent(outputs[0]) if shared or not is_url(outputs[0]) else str(Path.cwd())
+    else:
+        folder = tempfile.gettempdir()
+    return join(folder, f"tilehdr-{name}.work")
 
 
 def stores_in(folder: str) -> list[str]:
@@ -48,7 +61,7 @@ def find_store(location: str) -> WorkStore:
     if len(found) > 1:
         raise InputError(f"{location} holds the work of {len(found)} jobs. Name one of them: {', '.join(found)}")
     store = WorkStore(found[0])
-    if RECORDS not in retry(children, found[0]) or store.find("label", Label) is None:
+    if RECORDS not in retry(children, found[0]) or store.find("label", JobInfo) is None:
         raise InputError(
             f"{location} holds no planned job: it has finished, or was never planned. "
             "Plan one with --plan-only and --work-dir."
@@ -57,7 +70,33 @@ def find_store(location: str) -> WorkStore:
 
 
 @contextmanager
-def exclusive(store: WorkStore) -> Iterator[None]:
+def holding(store: WorkStore, *, keep: bool = False, resumable: bool = True) -> Iterator[None]:
+    """Hold a store for one run, and clear it afterwards. After a failure it stays, if a later run could continue it."""
+    with reporting_full_disk(store), _exclusive(store):
+        try:
+            yield
+        except BaseException:
+            if not resumable and not keep:
+                clear(store)
+            raise
+        if not keep:
+            clear(store)
+
+
+@contextmanager
+def reporting_full_disk(store: WorkStore) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not is_disk_full(error) or store.location is None:
+            raise
+        raise ResourceError(
+            f"The disk is full. Free some space and run the same command again: it continues from {store.location}."
+        ) from error
+
+
+@contextmanager
+def _exclusive(store: WorkStore) -> Iterator[None]:
     """Keep other runs of the same job out. The system releases the lock when a process dies.
 
     Object storage has no locks. There, two runs write the same bytes, and one that finds work gone redoes it.
@@ -95,12 +134,10 @@ def clear(store: WorkStore) -> None:
         retry(store.objects.discard_folder, RECORDS)
 
 
-def free_space(location: str) -> int | None:
-    """Bytes free where a folder is or would be made; None for a URL."""
-    if is_url(location):
-        return None
-    path = Path(location)
-    return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
+def disk_of(path: str) -> tuple[int, int]:
+    """The device that holds a path, or would hold it, and its free bytes."""
+    folder = next(each for each in Path(path).parents if each.exists())
+    return folder.stat().st_dev, shutil.disk_usage(folder).free
 
 
 def used_space(location: str) -> int:

@@ -12,15 +12,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from importlib import metadata
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from tilehdr.errors import InputError
 from tilehdr.serialise import from_plain, to_plain
 from tilehdr.storage.faults import DamagedError, retry
 
 if TYPE_CHECKING:
-    from tilehdr.storage.checked_array import CheckedArray
-    from tilehdr.storage.checked_store import CheckedStore
+    from tilehdr.storage.checked_store import CheckedArray, CheckedStore
 
 T = TypeVar("T")
 
@@ -35,13 +34,21 @@ def release() -> str:
 
 
 @dataclass(frozen=True)
-class Label:
+class JobInfo:
     """What a store holds, to be read before its plan."""
 
     job: str
     release: str  # of the tilehdr that planned it
     outputs: tuple[str, ...]
     keep: bool  # the store is to outlive the job
+
+
+class Arrays(Protocol):
+    """Where the steps of a merge keep their arrays: a work store, or memory."""
+
+    def create(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any) -> Any: ...
+
+    def array(self, name: str) -> Any: ...
 
 
 class WorkStore:
@@ -51,13 +58,13 @@ class WorkStore:
         self.location = location
         self.run = uuid.uuid4().hex[:8]
         # Frames that are arrays and not files, by index: the caller's, and decoded ones in a store in memory.
-        self.held: dict[int, Any] = {}
+        self.images: dict[int, Any] = {}
         self._records: dict[str, Any] = {}
         self._arrays: dict[str, CheckedArray] = {}
         self._opening = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _shared, (self.location, self.run), {"held": self.held}
+        return _shared, (self.location, self.run), {"images": self.images}
 
     @cached_property
     def objects(self) -> "CheckedStore":
@@ -67,12 +74,12 @@ class WorkStore:
 
     def is_new(self) -> bool:
         """Whether no run has begun in it."""
-        return self.reread("label", Label) is None
+        return self.reread("label", JobInfo) is None
 
     def start(self, job: str, plan: object, outputs: Sequence[str] = (), keep: bool = False) -> None:
         """Record which kind of job this is, and its plan."""
         try:
-            self.save("label", Label(job, release(), tuple(outputs), keep))
+            self.save("label", JobInfo(job, release(), tuple(outputs), keep))
         except (FileNotFoundError, PermissionError) as error:
             raise InputError(f"{self.location} cannot be written: {error}. Give another --work-dir.") from error
         self.save("plan", plan)
@@ -131,7 +138,7 @@ class WorkStore:
 
     def create(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any) -> "CheckedArray":
         """Return an array to write to, made by whichever part asks first."""
-        from tilehdr.storage.checked_array import CheckedArray
+        from tilehdr.storage.checked_store import CheckedArray
 
         with self._opening:
             if name not in self._arrays:
@@ -141,7 +148,7 @@ class WorkStore:
 
     def array(self, name: str) -> "CheckedArray":
         """Return an array that an earlier stage should have made."""
-        from tilehdr.storage.checked_array import CheckedArray
+        from tilehdr.storage.checked_store import CheckedArray
 
         with self._opening:
             if name not in self._arrays:

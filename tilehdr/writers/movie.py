@@ -127,7 +127,7 @@ def _pq_codes(nits: np.ndarray) -> np.ndarray:
     return (signal * 65535 + 0.5).astype(np.uint16)
 
 
-class RunEncoder:
+class SegmentEncoder:
     """Encodes consecutive frames, starting with a key frame, into a small movie in memory."""
 
     def __init__(self, codec: Codec, rate: Fraction, threads: int) -> None:
@@ -182,7 +182,7 @@ class RunEncoder:
         target.color_range = 1  # limited
 
 
-def join_runs(runs: Iterable[bytes], path: Path, codec: Codec, rate: Fraction, levels: LightLevels) -> None:
+def join_segments(runs: Iterable[bytes], path: Path, codec: Codec, rate: Fraction, levels: LightLevels) -> None:
     """Write the movie, holding one run at a time."""
     import av
 

@@ -22,6 +22,7 @@ from tilehdr.writers.deep_zoom import write_deep_zoom
 from tilehdr.writers.dng import write_dng_with_preview
 from tilehdr.writers.exr import check_exr_folder, write_exr
 from tilehdr.writers.jpeg import write_jpeg
+from tilehdr.writers.movie import DEFAULT_CODECS
 from tilehdr.writers.ome_zarr import write_ome_zarr
 from tilehdr.writers.png import write_png
 from tilehdr.writers.request import Request
@@ -111,11 +112,11 @@ def check_output(path: str | os.PathLike[str], shape: tuple[int, int], layout: L
 
 def unused_options(paths: Sequence[str], look: Look) -> Iterator[str]:
     """A warning for each option that was given and that none of the outputs takes."""
-    formats = [format_of(path) for path in paths]
+    formats = [format_of(path) for path in paths if Path(path).suffix.lower() not in DEFAULT_CODECS]
     if look.ultra_hdr and JPEG not in formats:
         yield "--ultra-hdr has no effect, since no output is a JPEG."
-    if look.max_side and not any(form.reducible for form in formats):
-        yield "--max-side has no effect, since no output is a JPEG or a PNG."
+    if look.max_side and len(formats) == len(paths) and not any(form.reducible for form in formats):
+        yield "--max-side has no effect, since no output is a JPEG, a PNG or a movie."
 
 
 def _holds(form: Format, shape: tuple[int, int], layout: Layout, look: Look) -> bool:

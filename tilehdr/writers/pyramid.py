@@ -12,8 +12,8 @@ from typing import BinaryIO, TypeVar
 import cv2
 import numpy as np
 
-from tilehdr.box import Box
-from tilehdr.develop.blocks import BLOCK, TILE, blocks, blocks_within, in_order, part_of
+from tilehdr.box import Box, Grid
+from tilehdr.develop.blocks import BLOCK, TILE, blocks, in_order, part_of
 from tilehdr.develop.colour import encode
 from tilehdr.develop.resize import Picture
 from tilehdr.writers.export import Export
@@ -73,7 +73,7 @@ class _HalfSize:
     def render(self, box: Box) -> np.ndarray:
         """`box` is one of this level's blocks."""
         light = np.empty((*box.shape, 3), np.float32)
-        for part in blocks_within(box, _HALF_BLOCK):
+        for part in Grid.over(box, *_HALF_BLOCK):
             with self._lock:
                 self._seek(part)
                 data = self._file.read(part.shape[0] * part.shape[1] * _PIXEL_BYTES)
