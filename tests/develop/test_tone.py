@@ -1,16 +1,19 @@
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import OpenEXR
 import pytest
 
 from tests.support.results import CHART, chart_scene, displayed, grey_scene, patches, result_of, rough_scene, whole
+from tilehdr.box import Box
 from tilehdr.develop import laplacian
 from tilehdr.develop.colour import encode
+from tilehdr.develop.curve import amplify, roll_off
 from tilehdr.develop.look import Look
 from tilehdr.develop.picture import DisplayPicture
 from tilehdr.develop.survey import survey_level
-from tilehdr.develop.tone import Tone, roll_off
+from tilehdr.develop.tone import Tone
 from tilehdr.serialise import from_plain, to_plain
 
 
@@ -57,11 +60,64 @@ def test_pyramid_kernels_match_their_twin(shape):
 
 @pytest.mark.parametrize("peak", [1, 8])
 def test_the_curve_matches_its_twin(peak):
-    light = np.geomspace(1e-4, 1e3, 500).astype(np.float32)
-    toe = light * (light + 0.45 * 0.18) / (light + 0.18) / 0.725
-    over, white = np.maximum(toe - 0.35, 0) / (peak - 0.35), (0.18 * 2**4 / 0.725 - 0.35) / 0.65
-    expected = np.minimum(np.minimum(toe, 0.35) + (peak - 0.35) * over * (1 + over / white**2) / (1 + over), peak)
-    np.testing.assert_allclose(roll_off(light, Tone(0, 0, 0, white=4), peak), expected, rtol=1e-5)
+    def curve(light):
+        toe = light * (light + 0.45 * 0.18) / (light + 0.18) / 0.725
+        over, white = np.maximum(toe - 0.35, 0) / (peak - 0.35), (0.18 * 2**4 / 0.725 - 0.35) / 0.65
+        return np.minimum(np.minimum(toe, 0.35) + (peak - 0.35) * over * (1 + over / white**2) / (1 + over), peak)
+
+    grey = np.geomspace(1e-4, 1e3, 500)[:, None].repeat(3, axis=1)
+    np.testing.assert_allclose(roll_off(grey.astype(np.float32), 4, peak), curve(grey), rtol=1e-5)
+    light = grey * np.random.default_rng(0).uniform(0, 1, grey.shape) ** 3
+    low, high = light.min(axis=1, keepdims=True), light.max(axis=1, keepdims=True)
+    top, excess = curve(high), np.maximum(high - curve(high), 0) ** 2
+    bottom = np.maximum(curve(low), top * excess / (excess + (8 * peak) ** 2))
+    place = (light**0.5 - low**0.5) / (high**0.5 - low**0.5)
+    expected = (bottom**0.5 + place * (top**0.5 - bottom**0.5)) ** 2
+    np.testing.assert_allclose(roll_off(light.astype(np.float32), 4, peak), expected, rtol=1e-4)
+
+
+def test_amplifying_matches_its_twin():
+    colours, (light, gains) = np.split(np.random.default_rng(0).normal(0, 2, (5, 9, 40)).astype(np.float32), [3])
+    along = np.minimum(np.abs(light) / 2, 1)
+    expected = (light + (colours - light) * along**2 * (3 - 2 * along)) * gains
+    np.testing.assert_allclose(amplify(colours, light, gains, Box(1, 2, 8, 37), 1), expected[:, 1:8, 2:37], atol=1e-5)
+
+
+@pytest.mark.parametrize("colour", [(0.28, 0.48, 1), (1, 0.3, 0.02), (0.1, 1, 0.4), (1, 0.05, 0.5), (1, 0, 0)])
+def test_a_colour_brightens_to_white_without_turning(colour):
+    def hsv(light):
+        return cv2.cvtColor(encode(light, np.uint16).astype(np.float32) / 65535, cv2.COLOR_RGB2HSV)[0].T
+
+    shown = roll_off((np.geomspace(0.02, 200, 60)[None, :, None] * colour).astype(np.float32), 4)
+    (hue, saturation, _), (true_hue, _, _) = hsv(shown), hsv(shown.max(axis=2, keepdims=True) * colour)
+    assert np.abs(hue - true_hue)[saturation > 0.01].max() < 3
+    assert (np.diff(shown, axis=1) > -1e-4).all()
+    assert shown[0, -1].min() > 0.99
+
+
+def with_noise(scene, floor, left=0.5, black=0.0):
+    """A result that keeps the share `left` of its noise, and whose black level is off by `black` noise floors."""
+    radiance = result_of(scene)
+    noise = np.random.default_rng(0).normal(black, left, radiance.shape)
+    return replace(radiance, pixels=(radiance.pixels + floor * noise).astype(np.float32), noise_floor=floor)
+
+
+@pytest.mark.parametrize("tone", ["local", "global"])
+@pytest.mark.parametrize(("left", "black"), [(0.3, 0), (0.01, 0.2)])
+def test_a_dark_frame_is_dark_and_neutral(tone, left, black):
+    codes = encode(displayed(with_noise(np.zeros((96, 96, 3)), 1e-4, left, black), tone=tone), np.uint8)
+    assert codes.mean() < 20
+    assert np.percentile(np.ptp(codes, axis=2), 99) < 10
+
+
+def test_noise_around_a_lit_subject_stays_dark_and_costs_it_no_colour():
+    scene = np.zeros((128, 256, 3))
+    scene[64:, :128] = chart_scene()
+    codes = encode(displayed(with_noise(scene, 1e-5)), np.uint8)
+    assert codes[:48].mean() < 20
+    unaware = encode(displayed(replace(with_noise(scene, 1e-5), noise_floor=0)), np.uint8)
+    colourfulness, before = (np.ptp(patches(each[64:, :128])[0], axis=1) for each in (codes, unaware))
+    assert (colourfulness >= before).all()
 
 
 @pytest.mark.parametrize("tone", ["local", "global"])

@@ -1,8 +1,9 @@
+import cv2
 import numpy as np
 import pytest
 
 from tests.support.sensor_models import true_response
-from tilehdr.sensor.defects import DEAD, HOT, RANGES, SIGMAS, SPILL, mend_hot_pixels
+from tilehdr.sensor.defects import DEAD, HOT, RANGES, SIGMAS, SPILL, SPILL_SIGMAS, mend_hot_pixels
 from tilehdr.simulate.camera import X_TRANS, Sensor
 from tilehdr.simulate.shoot import Shoot
 
@@ -31,15 +32,19 @@ def twin(mosaic, sensor):
     least = np.maximum.reduce(
         [RANGES * (high - low), np.where(mosaic > high, HOT, DEAD) * (low - sensor.black), SIGMAS * sigma(low)]
     )
-    spill, rise, busy = 0, mosaic - mean, False
+    spill, noise, texture, rise, busy = 0, 0, 0, mosaic - mean, False
     for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0)):
         outer = [moved(dy + y * step, dx + x * step) for y, x in ((dy, dx), (dx, dy), (-dx, -dy))]
         excess = (moved(dy, dx) - np.mean(outer, axis=0)) * np.sign(rise)
-        spill += (excess - sigma(moved(dy, dx))) / 4
-        busy |= excess > 2 * SPILL * np.abs(rise) + SIGMAS * sigma(moved(dy, dx))
+        spill += excess / 4
+        noise += sigma(np.mean(outer, axis=0)) ** 2 / 4
+        texture += np.var(outer, axis=0, ddof=1) / 4
+        busy |= excess > SPILL[1] * np.abs(rise) + SIGMAS * sigma(np.mean(outer, axis=0))
         busy |= (moved(dy, dx) >= sensor.white) & (rise > 0)
+    error = np.where(rise > 0, np.sqrt(np.maximum(noise, texture) / 3), np.inf)
+    bar = np.clip(SPILL_SIGMAS * error, *np.multiply.outer(SPILL, np.abs(rise)))
     zero = (mosaic == 0) & (low > sensor.black / 2)
-    return np.where(zero | ((beyond > least) & (spill < SPILL * np.abs(rise)) & ~busy), mean, mosaic)
+    return np.where(zero | ((beyond > least) & (spill < bar) & ~busy), mean, mosaic)
 
 
 def spoiled(shoot, count=40):
@@ -71,6 +76,32 @@ def test_stars_survive(pattern):
     shoot = Shoot(scene=sky, sensor=Sensor.of("low", pattern))
     stars = shoot.truth() > 4e-4
     np.testing.assert_array_equal(mended(shoot.raw(1), shoot.sensor)[stars], shoot.raw(1)[stars])
+
+
+def points_of_light(sensor, colour, peak, spread=0.6):
+    """A dim, noisy mosaic with a point of light on every kind of site, and where the points are."""
+    points = np.zeros((250, 250), np.float32)
+    points[12:-12:19, 12:-12:19] = 1
+    drawn = cv2.GaussianBlur(points, (0, 0), spread) if spread else points
+    cell = np.reshape([colour["RGB".index(letter)] for letter in sensor.layout.colours], (sensor.layout.period, -1))
+    signal = 60 + peak * drawn / drawn.max() * np.tile(cell, (125, 125))[:250, :250]
+    noise = np.random.default_rng(0).normal(0, np.sqrt(sensor.gain * signal + sensor.read_noise**2))
+    return (sensor.black + signal + noise).astype(np.float32), points > 0
+
+
+@pytest.mark.parametrize("pattern", ["RGGB", X_TRANS.colours])
+@pytest.mark.parametrize("colour", [(1, 0.08, 0.02), (0.1, 1, 0.15), (0.03, 0.15, 1)])
+def test_lamps_of_a_pure_colour_survive(pattern, colour):
+    sensor = Sensor.of("low", pattern)
+    image, lamps = points_of_light(sensor, colour, 4000)
+    np.testing.assert_array_equal(mended(image, sensor)[lamps], image[lamps])
+
+
+def test_faint_stars_stay_while_defects_as_faint_go():
+    sensor = Sensor.of("mid")
+    for spread, least, most in ((0.8, 0, 0.02), (0, 0.85, 1)):
+        image, points = points_of_light(sensor, (1, 1, 1), 400, spread)
+        assert least <= np.mean((mended(image, sensor) != image)[points]) <= most
 
 
 def test_texture_at_every_pixel_survives():

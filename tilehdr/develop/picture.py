@@ -7,13 +7,14 @@ from tilehdr.box import Box
 from tilehdr.develop.balance import Neutral, balance, choose_neutral
 from tilehdr.develop.blocks import Progress, ignore
 from tilehdr.develop.colour import camera_to_rgb, encode
+from tilehdr.develop.curve import amplify, roll_off
 from tilehdr.develop.demosaic import KNEE, demosaic, reach
 from tilehdr.develop.highlights import EARLY_START, LATE_START, level_highlights, mend_highlights
 from tilehdr.develop.look import Look
 from tilehdr.develop.orientation import stored_box, turn_upright, upright_shape
 from tilehdr.develop.resize import Resized, fit, shrink
 from tilehdr.develop.survey import Survey, brightness, take_survey
-from tilehdr.develop.tone import Tone, ToneMapper, measure_tone, roll_off
+from tilehdr.develop.tone import Tone, ToneMapper, measure_tone
 from tilehdr.develop.window import read_window
 from tilehdr.sensor.radiance import Radiance
 
@@ -39,7 +40,7 @@ class LinearPicture:
 
     def _develop(self, box: Box) -> np.ndarray:
         gain = self.radiance.brightness * 2 ** (self.radiance.camera.baseline_exposure + self.look.ev)
-        return self._to_rgb(self._colours(box), np.float32(gain))
+        return self._to_rgb(self._colours(box) * np.float32(gain))
 
     def _colours(self, box: Box) -> np.ndarray:
         """The camera's colours, balanced, as (channel, y, x)."""
@@ -52,8 +53,8 @@ class LinearPicture:
         mend_highlights(colours, radiance, self.neutral, self._clipping_start)
         return colours[:, *box.relative_to(window).slices]
 
-    def _to_rgb(self, colours: np.ndarray, gain: np.ndarray | np.float32) -> np.ndarray:
-        return cv2.transform(cv2.merge([plane * gain for plane in colours]), self._matrix)
+    def _to_rgb(self, colours: np.ndarray) -> np.ndarray:
+        return cv2.transform(cv2.merge(list(colours)), self._matrix)
 
 
 class DisplayPicture(LinearPicture):
@@ -91,14 +92,16 @@ class DisplayPicture(LinearPicture):
     def roll_off(self, light: np.ndarray, headroom: float = 0) -> np.ndarray:
         """Fit what `render_unbounded` gave, in place, to a screen that reaches `headroom` stops above white."""
         peak = 2.0**headroom
-        return light.clip(0, peak, out=light) if self.tone is None else roll_off(light, self.tone, peak)
+        return light.clip(0, peak, out=light) if self.tone is None else roll_off(light, self.tone.white, peak)
 
     def _develop(self, box: Box) -> np.ndarray:
         if self._mapper is None:
             return super()._develop(box)
         window = self._mapper.window(box)
-        colours, core = self._colours(window), box.relative_to(window).slices
-        return self._to_rgb(colours[:, *core], self._mapper.gains(brightness(colours), window)[core])
+        colours = self._colours(window)
+        light = brightness(colours)
+        gains = self._mapper.gains(light, window)
+        return self._to_rgb(amplify(colours, light, gains, box.relative_to(window), self.radiance.noise_floor))
 
 
 def thumbnail(radiance: Radiance, look: Look, side: int, workers: int = 1, tone: Tone | None = None) -> np.ndarray:

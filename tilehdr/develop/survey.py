@@ -16,6 +16,7 @@ from tilehdr.sensor.radiance import Radiance
 NO_LIGHT = -26.0  # stops; what black, or no data, counts as
 MAX_CELLS = 1_100_000  # up to _LAST_CHEAP_LEVEL, and twice as many at each level after it
 _LAST_CHEAP_LEVEL = 4
+_ABOVE_NOISE = 8  # times the noise floor: the least light that may be shown as mid grey
 
 # Filters that give every site of a mosaic the same mixture of colours, by the mosaic's period.
 _MIX = {2: np.array([1, 2, 1], np.float32) / 4, 6: np.ones(3, np.float32) / 3}
@@ -28,6 +29,7 @@ class Survey:
     stops: np.ndarray
     saturation: np.ndarray  # of each cell, from 0 for grey to 1
     ceiling: float  # light above this is clipped, and is left as bright as it is
+    darkest: float  # stops; dimmer light is metered as this, so that noise is never lifted to mid grey
     level: int  # a cell is 2**level pixels a side
     turn: float | None  # the image's width in cells, if its ends meet
 
@@ -76,7 +78,8 @@ def take_survey(radiance: Radiance, neutral: Neutral, workers: int = 1, progress
     step = max(1, 2 * TILE // side)
     for part, measured in in_order(measure, blocks(cells.shape, (step, step)), workers, progress):
         stops[part.slices], saturation[part.slices] = measured
-    return Survey(stops, saturation, ceiling, level, radiance.shape[1] / side if radiance.wrap else None)
+    darkest = float(np.log2(max(_ABOVE_NOISE * radiance.noise_floor, 2**NO_LIGHT)))
+    return Survey(stops, saturation, ceiling, darkest, level, radiance.shape[1] / side if radiance.wrap else None)
 
 
 def _saturation(window: np.ndarray, radiance: Radiance, shape: tuple[int, int]) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Tone mapping: what a scene needs, the gain that each pixel gets, and the curve that ends at the display's white."""
+"""Tone mapping: what a scene needs, and the gain that each pixel gets."""
 
 from dataclasses import dataclass, replace
 
@@ -7,11 +7,10 @@ import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.develop import laplacian
+from tilehdr.develop.curve import MID_GREY
 from tilehdr.develop.look import Look
 from tilehdr.develop.survey import NO_LIGHT, Survey, to_stops
-from tilehdr.jit import kernel
 
-MID_GREY = 0.18
 _DARK, _BRIGHT = 3, 99  # the percentiles that stand for a scene's shadows and highlights
 _DISPLAY_RANGE = 5.5  # stops between them that a display shows well
 _HIGHLIGHTS = 3.0  # stops above mid grey at which highlights are bright but keep their colour
@@ -22,8 +21,6 @@ _GREY_TO_COLOURED = (0.2, 0.5)  # the saturations between which bright surfaces 
 _WHITE_MARGIN = 0.5  # stops between the scene's brightest parts and the display's white
 _MOST_SAMPLES = 100_000
 _MOST_COMPRESSION = 0.75
-_TOE = 0.45  # the gain of deep shadows over that of highlights, which gives mid-tones their contrast
-_KNEE = 0.35  # where the shoulder starts
 _PAD = 8  # cells kept around the coarse texture, for tiles at the image's edge
 
 
@@ -54,7 +51,7 @@ def measure_tone(survey: Survey, look: Look, span: float = 1.0) -> Tone:
     if not lit.size:
         return Tone(floor=0.0, compression=0.0, gain=0.0, white=_HIGHLIGHTS, span=span)
     lit = lit[:: lit.size // _MOST_SAMPLES | 1]  # an odd step, so that the samples do not keep to a few columns
-    stops = survey.stops.flat[lit]
+    stops = np.maximum(survey.stops.flat[lit], survey.darkest)
     tone = Tone(floor=float(np.percentile(stops, _DARK)) - 1, compression=0.0, gain=0.0, white=0.0, span=span)
     texture = None
     if look.tone == "local":
@@ -90,6 +87,7 @@ class ToneMapper:
     """The gain of each pixel, for any window of one image."""
 
     def __init__(self, survey: Survey, tone: Tone, look: Look) -> None:
+        tone = replace(tone, floor=max(tone.floor, survey.darkest - 1))  # a clip's tone may be from brighter frames
         self._tone, self._look, self._ceiling = tone, look, survey.ceiling
         self._coarse = _coarse_texture(survey, tone) if look.tone == "local" else None
         self._level = 0 if self._coarse is None else survey.level
@@ -145,22 +143,3 @@ def _columns(image: np.ndarray, places: np.ndarray) -> np.ndarray:
     before = places.astype(int)
     share = (places - before).astype(np.float32)
     return (1 - share) * image.take(before, axis=1, mode="clip") + share * image.take(before + 1, axis=1, mode="wrap")
-
-
-def roll_off(light: np.ndarray, tone: Tone, peak: float = 1) -> np.ndarray:
-    """Bring contiguous float32 light into 0 to `peak`, in place. Mid grey stays as it is."""
-    white = MID_GREY * 2**tone.white * 2 / (1 + _TOE)
-    shoulder = max((white - _KNEE) / (1 - _KNEE), 2)  # the light above the knee, over the room that there is for it
-    _curve(light.reshape(-1), np.float32(peak), np.float32(shoulder**-2))
-    return light
-
-
-@kernel
-def _curve(light: np.ndarray, peak: float, steepness: float) -> None:
-    """A toe, a straight part, then Reinhard's curve, in the extended form that reaches `peak` at a finite white."""
-    one, grey, knee = np.float32(1), np.float32(MID_GREY), np.float32(_KNEE)
-    for index in range(light.size):
-        value = min(max(light[index], np.float32(0)), np.float32(1e6))
-        value *= (value + np.float32(_TOE * MID_GREY)) / (value + grey) * np.float32(2 / (1 + _TOE))
-        over = max(value - knee, np.float32(0)) / (peak - knee)
-        light[index] = min(min(value, knee) + (peak - knee) * over * (one + over * steepness) / (one + over), peak)

@@ -91,7 +91,10 @@ def _camera(main: Directory, tags: Directory, channels: str, active: Box, crop: 
 
 def _own_xmp(main: Directory) -> dict[str, str]:
     """What a result of tilehdr says of itself, in attributes or, once another program has saved it, in elements."""
-    return dict(re.findall(r"tilehdr:(\w+)(?:=[\"']|>)(\w{1,9})", main.data(dng_tags.XMP).decode("ascii", "replace")))
+    number_or_word = r"\d\.\d{1,17}e[+-]\d\d|\w{1,9}"
+    return dict(
+        re.findall(rf"tilehdr:(\w+)(?:=[\"']|>)({number_or_word})", main.data(dng_tags.XMP).decode("ascii", "replace"))
+    )
 
 
 def _areas(source: str, page: Any, tags: Directory) -> tuple[Box, Box]:
@@ -215,6 +218,7 @@ def open_merged(path: str | PathLike[str]) -> Radiance:
         iso=frame.iso,
         f_number=frame.f_number,
         wrap=own.get("Wrap") == "True",
+        noise_floor=min(float(floor), 1) if "." in (floor := own.get("NoiseFloor", "")) else 0.0,
     )
 
 

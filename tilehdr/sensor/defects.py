@@ -16,8 +16,11 @@ from tilehdr.sensor.model import SensorModel
 SIGMAS = 4.0
 RANGES = 2.0
 HOT, DEAD = 0.25, 0.8
-# It is light, not a defect, if the adjacent sites move with it by this share on average, or any by twice that.
-SPILL = 0.06
+# It is light, not a defect, if the four adjacent sites move with it by more than their noise and texture explain, which
+# is SPILL_SIGMAS standard errors. As a share of its own step, that bar lies within SPILL: leakage between sites may
+# reach the first, and a white point gives more than the second. A lamp of a pure colour lies between the two.
+SPILL_SIGMAS = 3.0
+SPILL = (0.005, 0.1)
 
 Single = Any  # float32 in a kernel
 
@@ -109,11 +112,11 @@ def _neighbours(plane: np.ndarray, y: int, x: int) -> tuple[Single, Single, Sing
 
 @inlined
 def _alone(planes: np.ndarray, period: int, curves: np.ndarray, plane: int, y: int, x: int, rise: float) -> bool:
-    """Whether the four adjacent sites are level with their own surroundings."""
+    """Whether the four adjacent sites are level with their own surroundings, as beside a defect that adds `rise`."""
     height, width = planes.shape[1:]
     site = plane if period > 1 else 0
     black, gain, read_variance, clip = curves[0], curves[1], curves[2], curves[3]
-    total = 0.0
+    spill, noise, texture = 0.0, 0.0, 0.0
     for side in range(4):
         dy, dx = (side % 2) * (side - 2), (1 - side % 2) * (side - 1)  # left, up, right, down
         site_y, site_x = site // period + dy, site % period + dx
@@ -125,9 +128,14 @@ def _alone(planes: np.ndarray, period: int, curves: np.ndarray, plane: int, y: i
         ahead = planes[other, _mirror(row + dy, height), _mirror(column + dx, width)]
         left = planes[other, _mirror(row + dx, height), _mirror(column + dy, width)]
         right = planes[other, _mirror(row - dx, height), _mirror(column - dy, width)]
-        step = (value - (ahead + left + right) / 3) * np.sign(rise)
-        sigma = np.sqrt(gain[other] * max(value - black[other], 0) + read_variance[other])
-        if step > 2 * SPILL * abs(rise) + SIGMAS * sigma:
-            return False
-        total += step - sigma
-    return total < 4 * SPILL * abs(rise)
+        mean = (ahead + left + right) / 3
+        step = (value - mean) * np.sign(rise)
+        variance = gain[other] * max(mean - black[other], 0) + read_variance[other]
+        if step > SPILL[1] * abs(rise) + SIGMAS * np.sqrt(variance):
+            return False  # One site is enough: the light lies between the two.
+        spill += step / 4
+        noise += variance / 4
+        texture += ((ahead - mean) ** 2 + (left - mean) ** 2 + (right - mean) ** 2) / 8
+    # Each step has 4/3 of a sample's variance. A dark speck, unlike a lamp, shows in every colour.
+    error = np.sqrt(max(noise, texture) / 3) if rise > 0 else np.inf
+    return spill < min(max(SPILL_SIGMAS * error, SPILL[0] * abs(rise)), SPILL[1] * abs(rise))

@@ -1,10 +1,14 @@
 """A merged result, as developing and writing see it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.layout import Layout
+from tilehdr.sensor.model import SensorModel
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Radiance:
     iso: float | None = None
     f_number: float | None = None
     wrap: bool = False  # the left and right edges meet
+    noise_floor: float = 0.0  # the light that is as strong as its noise, before denoising; 0 when unknown
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -31,3 +36,10 @@ class Radiance:
     def channel_planes(self) -> list[list[int]]:
         """For each of the camera's channels, the planes that record it."""
         return [self.layout.planes_of(colour) for colour in self.camera.channels]
+
+
+def noise_floor(models: Iterable[SensorModel]) -> float:
+    """The light at which these frames, averaged by inverse variance, have a signal-to-noise ratio of 1."""
+    curves = [np.mean([model.gain / model.units, model.read_variance / model.units**2], axis=1) for model in models]
+    gain, read_variance = 1 / np.sum(1 / np.maximum(curves, 1e-30), axis=0)
+    return float(gain / 2 + np.sqrt(gain**2 / 4 + read_variance))

@@ -86,6 +86,7 @@ def _write_exif(radiance: Radiance, file: BinaryIO) -> dict[int, Field]:
 def _main_fields(radiance: Radiance, dtype: np.dtype) -> dict[int, Field]:
     camera = radiance.camera
     own = f'xmlns:tilehdr="{_NAMESPACE}" tilehdr:Version="{dng.RESULT_VERSION}" tilehdr:Wrap="{radiance.wrap}"'
+    own += f' tilehdr:NoiseFloor="{radiance.noise_floor:.9e}"'
     return {
         **exif.camera_fields(camera),
         **dng.colour_fields(camera),
