@@ -14,8 +14,9 @@ from tests.support.raw_files import gain_map, noise, opcode_list, read, warp, wr
 from tests.support.results import srgb_light
 from tilehdr.box import Box
 from tilehdr.errors import InputError
-from tilehdr.formats import dng_tags, opcodes
+from tilehdr.formats import dng_tags
 from tilehdr.readers.dng import open_merged
+from tilehdr.sensor import opcodes
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.radiance import Radiance
@@ -196,3 +197,47 @@ def test_corrections_move_with_the_crop_and_bad_pixel_lists_go(tmp_path, origin,
     (moved,) = opcodes.parse(tags["OpcodeList3"])
     assert displacement(moved.parameters, crop, 95, 5) == pytest.approx(displacement(lens[1], Box.of(shape), 95, 5))
     assert base64.b64decode(open_merged(tmp_path / "out.dng").camera.tags["OpcodeList3"]) == tags["OpcodeList3"]
+
+
+def merged_tags(tmp_path, order="<", **tags):
+    """Those of the main and of the raw directory, after a default crop and a --crop that leave Box(3, 10, 71, 100)."""
+    crop = {"DefaultCropOrigin": (4, 2), "DefaultCropSize": (110, 74)}
+    source = write_raw(tmp_path / "in.dng", noise((80, 120)), storage={"byteorder": order}, **crop, **tags)
+    assert command("merge", source, "-o", tmp_path / "out.dng", "--crop", "6,1,90,68").exit_code == 0
+    with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
+        return [{tag.name: tag.value for tag in page.tags} for page in (tiff.pages.first, tiff.pages.first.pages[0])]
+
+
+def test_the_second_kind_of_warp_moves_with_the_crop(tmp_path):
+    def displacement(parameters, box, x, y):
+        *radial, _, _, least, greatest, across, down, reciprocal = struct.unpack(">21dI", parameters[4:])
+        centre = np.array([box.left + across * box.shape[1], box.top + down * box.shape[0]])
+        unit = max(np.hypot(*(centre - (x, y))) for x in (box.left, box.right) for y in (box.top, box.bottom))
+        assert (reciprocal, 0 <= least < greatest <= 1) == (1, True)
+        radius = np.clip(np.hypot(*((x, y) - centre)) / unit, least, greatest)
+        return centre + ((x, y) - centre) / np.polyval(radial[::-1], radius)
+
+    lens = struct.pack(">I21dI", 1, 1, *np.linspace(0.1, -0.1, 14), 0, 0, 0.2, 1, 0.45, 0.55, 1)
+    main, raw = merged_tags(tmp_path, OpcodeList3=opcode_list((14, lens)))
+    (moved,) = opcodes.parse(raw["OpcodeList3"])
+    for point in ((95, 5), (56, 46)):
+        expected = displacement(lens, Box(0, 0, 80, 120), *point)
+        assert displacement(moved.parameters, Box(3, 10, 71, 100), *point) == pytest.approx(expected)
+    assert main["DNGVersion"] == bytes((1, 6, 0, 0))
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_phones_gain_table_is_carried(tmp_path, order, version):
+    name, form, more = (
+        ("ProfileGainTableMap", "f4", ()) if version == 1 else ("ProfileGainTableMap2", "u2", (1, 1, 1, 4))
+    )
+    header, gains = "2I4dI5f" + "I3f" * bool(more), np.arange(40 * 30 * 257) % 999  # more than other tags may hold
+    table = struct.pack(order + header, 40, 30, 0.1, 0.2, 0, 0, 257, 0, 0, 0, 0, 1, *more)
+    main, raw = merged_tags(tmp_path, order, **{name: table + gains.astype(order + form).tobytes()})
+    carried = (raw if version == 1 else main)[name]
+    fields = struct.unpack_from("<" + header, carried)
+    assert np.multiply(fields[2:6], (68, 90) * 2) == pytest.approx((8, 24, -3, -10))
+    assert fields[:2] + fields[6:] == (40, 30, 257, 0, 0, 0, 0, 1, *more)
+    np.testing.assert_array_equal(np.frombuffer(carried[len(table) :], "<" + form), gains)
+    assert main["DNGVersion"] == bytes((1, 5 + version, 0, 0))

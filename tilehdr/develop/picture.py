@@ -1,4 +1,4 @@
-"""The imaging chain: balance, demosaic, highlights, colour, tone and orientation, for any box of a result."""
+"""The imaging chain: shading, balance, demosaic, highlights, colour, tone and orientation, for any box of a result."""
 
 import cv2
 import numpy as np
@@ -13,6 +13,7 @@ from tilehdr.develop.highlights import EARLY_START, LATE_START, level_highlights
 from tilehdr.develop.look import Look
 from tilehdr.develop.orientation import stored_box, turn_upright, upright_shape
 from tilehdr.develop.resize import Resized, fit, shrink
+from tilehdr.develop.shading import Shading
 from tilehdr.develop.survey import Survey, brightness, take_survey
 from tilehdr.develop.tone import Tone, ToneMapper, measure_tone
 from tilehdr.develop.window import read_window
@@ -32,6 +33,7 @@ class LinearPicture:
         self.shape = upright_shape(radiance.shape, radiance.camera.orientation)
         self.neutral = neutral or choose_neutral(radiance, look.white_balance, workers)
         self._matrix = camera_to_rgb(radiance.camera, look.colour_space)
+        self._shading = Shading.of(radiance)
 
     def render(self, box: Box) -> np.ndarray:
         """Return (y, x, 3) float32 of a box of the upright image."""
@@ -46,11 +48,15 @@ class LinearPicture:
         """The camera's colours, balanced, as (channel, y, x)."""
         radiance, layout = self.radiance, self.radiance.layout
         window = box.grow(reach(layout)).shrink(layout.period).scale(layout.period)
-        image = balance(read_window(radiance, window), radiance, self.neutral)
+        image = read_window(radiance, window)
+        vignetting = self._shading.correct_colour(image, window) if self._shading else None
+        balance(image, radiance, self.neutral)
         if layout.is_mosaic:
             level_highlights(image, radiance, self.neutral, self._clipping_start)
         colours = demosaic(image, layout, radiance.camera.channels, KNEE / radiance.brightness)
         mend_highlights(colours, radiance, self.neutral, self._clipping_start)
+        if vignetting is not None:
+            colours *= vignetting
         return colours[:, *box.relative_to(window).slices]
 
     def _to_rgb(self, colours: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from tilehdr.develop import laplacian
 from tilehdr.develop.balance import Neutral, balance, channel_means
 from tilehdr.develop.blocks import TILE, Progress, blocks, ignore, in_order
 from tilehdr.develop.highlights import clip_levels
+from tilehdr.develop.shading import Shading
 from tilehdr.develop.window import read_window
 from tilehdr.sensor.radiance import Radiance
 
@@ -57,12 +58,15 @@ def take_survey(radiance: Radiance, neutral: Neutral, workers: int = 1, progress
     side = 1 << level
     cells = Box.of(radiance.shape).shrink(side)
     ceiling = float(clip_levels(radiance, neutral).min())
+    shading = Shading.of(radiance)
     margin = 1  # cells; what the pyramid's filters reach
 
     def measure(part: Box) -> tuple[np.ndarray, np.ndarray]:
         wanted = part.grow(margin).scale(side)
         box = wanted.grow(1).shrink(layout.period).scale(layout.period)
         window = balance(read_window(radiance, box), radiance, neutral)
+        if shading:
+            window *= shading.gains(box)
         if layout.is_mosaic:
             mix = _MIX.get(layout.period, np.ones(layout.period, np.float32) / layout.period)
             light = cv2.sepFilter2D(window, -1, mix, mix)

@@ -1,20 +1,16 @@
 """The export stage: a part for each output."""
 
-import base64
-from dataclasses import replace
 from typing import Any
 
-from tilehdr.box import Box
 from tilehdr.engine.calibrate import BracketCalibration, clip_light
 from tilehdr.engine.fuse import HDR
 from tilehdr.engine.output_manifest import is_written, write_once
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.spec import MergeSpec
 from tilehdr.engine.stage import part_progress
-from tilehdr.formats import opcodes
-from tilehdr.formats.dng_tags import OPCODE_TAGS
-from tilehdr.sensor.frame import Camera, Frame, Warn
-from tilehdr.sensor.radiance import Radiance
+from tilehdr.formats.dng_tags import cropped_camera
+from tilehdr.sensor.frame import Warn
+from tilehdr.sensor.radiance import Radiance, noise_floor
 from tilehdr.settings import look_of
 from tilehdr.storage.faults import DamagedError, causes
 from tilehdr.storage.paths import refuse_changed
@@ -32,27 +28,20 @@ def as_radiance(pixels: Any, spec: MergeSpec, measured: BracketCalibration) -> R
     by_exposure = sorted(range(len(models)), key=lambda index: models[index].exposure)
     shortest = measured.frames[by_exposure[0]]
     # A frame that was left out recovers no highlights.
-    darkest = models[next(index for index in by_exposure if measured.motions[index].found)]
+    merged = [models[index] for index in by_exposure if measured.motions[index].found]
+    reference = measured.frames[measured.reference]
     return Radiance(
         pixels=pixels,
         layout=spec.layout,
-        camera=_camera_of_area(measured.frames[measured.reference], spec.in_image(spec.area)),
-        clip=clip_light(darkest),
+        camera=cropped_camera(reference.camera, reference.shape, spec.in_image(spec.area)),
+        clip=clip_light(merged[0]),
         brightness=models[measured.reference].exposure,
         seconds=shortest.seconds,
         iso=shortest.iso,
         f_number=shortest.f_number,
         wrap=spec.settings.wrap and spec.shape[1] == shortest.shape[1],
+        noise_floor=noise_floor(merged),
     )
-
-
-def _camera_of_area(frame: Frame, area: Box) -> Camera:
-    """A frame's camera, with its lens and shading corrections moved to the part of the frame that was merged."""
-    tags = dict(frame.camera.tags)
-    for name in OPCODE_TAGS:
-        if moved := opcodes.carried(base64.b64decode(tags.pop(name, "")), frame.shape, area):
-            tags[name] = base64.b64encode(moved).decode()
-    return replace(frame.camera, tags=tags)
 
 
 def export_part(store: WorkStore, part: int) -> list[str]:

@@ -1,12 +1,16 @@
 """The DNG tags that reading and writing share, and what they say about colour."""
 
+import base64
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from tilehdr.formats.exif import TagTable, read_tags, tag_fields
+from tilehdr.box import Box
+from tilehdr.formats import gain_table
+from tilehdr.formats.exif import TagTable, as_text, read_tags, tag_fields
 from tilehdr.formats.ifd import Directory, Field, Kind
+from tilehdr.sensor import opcodes
 from tilehdr.sensor.frame import Camera
 
 CFA, LINEAR_RAW = 32803, 34892  # photometric interpretations
@@ -36,6 +40,7 @@ _COLOUR_TAGS: TagTable = {
     "ForwardMatrix1": (50964, Kind.SRATIONAL, 0),
     "ForwardMatrix2": (50965, Kind.SRATIONAL, 0),
 }
+_OF_ONE_CAMERA = ("CameraCalibration1", "CameraCalibration2", "CameraCalibrationSignature", "AnalogBalance")
 _CAMERA_TAGS: TagTable = {
     "UniqueCameraModel": (UNIQUE_MODEL, Kind.ASCII, 0),
     "CameraSerialNumber": (50735, Kind.ASCII, 0),
@@ -70,6 +75,47 @@ def read_camera(main: Directory, channels: str) -> Camera:
     return camera
 
 
+def read_matrices(main: Directory) -> dict[str, Any]:
+    """The colour tags that hold for every camera of a model, and not only for the one that took this picture."""
+    return {name: value for name, value in read_tags(main, _COLOUR_TAGS).items() if name not in _OF_ONE_CAMERA}
+
+
+def with_matrices(camera: Camera, matrices: dict[str, Any]) -> Camera | None:
+    """The camera with the tags of `read_matrices` in place of its own. None if they do not fit its colours."""
+    kept = {name: value for name, value in camera.tags.items() if name not in _COLOUR_TAGS or name in _OF_ONE_CAMERA}
+    matrix = _daylight_matrix(kept | matrices, len(camera.channels))
+    if matrix is None:
+        return None
+    return replace(camera, xyz_to_camera=tuple(map(tuple, matrix.tolist())), tags=kept | matrices)
+
+
+def read_corrections(main: Directory, raw: Directory) -> dict[str, str]:
+    """The opcode lists and gain tables of a raw image, as tags for `Camera`. They count from its active area."""
+    found = {name: raw.data(code) for name, (code, _, _) in OPCODE_TAGS.items()}
+    for name in gain_table.FIRST | gain_table.SECOND:
+        found[name] = gain_table.read_table(raw, name) or gain_table.read_table(main, name)
+    return {name: as_text(data) for name, data in found.items() if data}
+
+
+def cropped_camera(camera: Camera, shape: tuple[int, int], crop: Box) -> Camera:
+    """The camera with its corrections moved from an image of `shape` to its part `crop`."""
+    tags = dict(camera.tags)
+    for name in OPCODE_TAGS | gain_table.FIRST | gain_table.SECOND:
+        carried = opcodes.carried if name in OPCODE_TAGS else gain_table.carried
+        if moved := carried(base64.b64decode(tags.pop(name, "")), shape, crop):
+            tags[name] = as_text(moved)
+    return replace(camera, tags=tags)
+
+
+def version_of(camera: Camera) -> tuple[int, ...]:
+    """The oldest version of DNG that has all that a result of this camera holds."""
+    lists = [base64.b64decode(camera.tags.get(name, "")) for name in OPCODE_TAGS]
+    warps = any(opcode.kind == opcodes.WARP_RECTILINEAR_2 for data in lists for opcode in opcodes.parse(data))
+    if camera.tags.keys() & gain_table.SECOND:
+        return 1, 7, 0, 0
+    return 1, 6 if warps or camera.tags.keys() & gain_table.FIRST else 4, 0, 0
+
+
 def _daylight_matrix(colour: dict[str, Any], channels: int) -> np.ndarray | None:
     """XYZ to camera under the illuminant nearest to D65: AnalogBalance · CameraCalibration · ColorMatrix."""
     slots = [slot for slot in "12" if len(colour.get(f"ColorMatrix{slot}", ())) == 3 * channels]
@@ -95,7 +141,7 @@ def colour_fields(camera: Camera) -> dict[int, Field]:
         tags = {name: value for name, value in tags.items() if name not in _COLOUR_TAGS}
         matrix = camera.xyz_to_camera or [np.dot(_SRGB_MIX[colour], XYZ_TO_SRGB) for colour in camera.channels]
         tags |= {"ColorMatrix1": matrix, "CalibrationIlluminant1": D65}
-    fields = tag_fields(tags, _COLOUR_TAGS | _CAMERA_TAGS)
+    fields = tag_fields(tags, _COLOUR_TAGS | _CAMERA_TAGS | gain_table.SECOND)
     if PRIVATE_DATA in fields:
         fields[PRIVATE_DATA] = Kind.BYTE, fields[PRIVATE_DATA][1]
     if camera.neutral and len(camera.channels) > 1:

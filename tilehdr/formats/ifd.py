@@ -48,17 +48,17 @@ class Directory:
                 size = length * struct.calcsize("=" + tifffile.TIFF.DATA_FORMATS[kind])
                 inline = offset + form.tagnosize + start + form.tagsize - len(field)
                 place = inline if size <= len(field) else struct.unpack(form.offsetformat, field)[0]
-                if size <= MAX_TAG_BYTES and place + size <= file.size:
+                if place + size <= file.size:
                     self.tags[code] = kind, place, size
 
     def __contains__(self, code: int) -> bool:
-        return code in self.tags
+        return code in self.tags and self.tags[code][2] <= MAX_TAG_BYTES
 
     def offset(self, code: int) -> int:
         return self.tags[code][1]
 
-    def data(self, code: int) -> bytes:
-        if code not in self.tags:
+    def data(self, code: int, most: int = MAX_TAG_BYTES) -> bytes:
+        if code not in self.tags or self.tags[code][2] > most:
             return b""
         _, place, size = self.tags[code]
         self.tiff.filehandle.seek(place)

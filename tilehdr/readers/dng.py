@@ -13,7 +13,7 @@ import tifffile
 
 from tilehdr.box import Box
 from tilehdr.errors import InputError
-from tilehdr.formats import dng_tags, exif, limits, opcodes
+from tilehdr.formats import dng_tags, exif, limits
 from tilehdr.formats.ifd import Directory
 from tilehdr.formats.windows import Windows, per_pixel, shifted, tiled
 from tilehdr.readers.dng_levels import RawLevels
@@ -80,9 +80,8 @@ def _describe_page(source: str, page: Any, index: int, main: Directory) -> Frame
 def _camera(main: Directory, tags: Directory, channels: str, active: Box, crop: Box) -> Camera:
     """The camera's colour, with one raw image's corrections and the shape of its pixels."""
     camera = dng_tags.read_camera(main, channels)
-    for name, (code, _, _) in dng_tags.OPCODE_TAGS.items():
-        if kept := opcodes.carried(tags.data(code), active.shape, crop):
-            camera.tags[name] = exif.as_text(kept)
+    camera.tags.update(dng_tags.read_corrections(main, tags))
+    camera = dng_tags.cropped_camera(camera, active.shape, crop)
     scale = tags.numbers(dng_tags.DEFAULT_SCALE)
     if len(scale) == 2 and min(scale) > 0 and max(scale) < _MOST_OBLONG * min(scale):
         return replace(camera, pixel_aspect=scale[0] / scale[1])

@@ -3,11 +3,14 @@
 from typing import Any
 
 import numpy as np
+from tifffile import COMPRESSION
 
 from tilehdr.box import Box
-from tilehdr.formats import dng_tags, opcodes
+from tilehdr.formats import dng_tags, jpeg_xl
 from tilehdr.formats.ifd import Directory
 from tilehdr.formats.windows import per_pixel, shifted, tiled
+from tilehdr.readers.tiff_windows import piece_start
+from tilehdr.sensor import opcodes
 from tilehdr.sensor.layout import Layout
 from tilehdr.storage.sources import damaged
 
@@ -36,6 +39,7 @@ class RawLevels:
         if min(np.subtract(self.stated_white, self.stated_black)) <= 0:
             raise damaged(source, "its white level is not above its black level")
 
+        self.stretch = _stretch(page, self.table.size - 1 if self.table.size else max(whites))
         self.curved = opcodes.has_curves(self.curves)
         self.black = (0.0,) * layout.planes if self.curved else self.stated_black
         self.white = (_CURVED_WHITE,) * layout.planes if self.curved else self.stated_white
@@ -44,6 +48,8 @@ class RawLevels:
 
     def linear(self, stored: np.ndarray, box: Box) -> np.ndarray:
         """The sensor values of the window at `box` in the frame."""
+        if self.stretch != 1:
+            stored = np.rint(stored * np.float32(self.stretch)).astype(np.uint16)
         values = (self.table.take(stored, mode="clip") if self.table.size else stored).astype(self.dtype, copy=False)
         if stored.dtype.kind == "f":
             values[np.isinf(values)] = np.nan
@@ -72,6 +78,18 @@ def _black_cell(tags: Directory, samples: int) -> np.ndarray:
     if len(blacks) == 4 and repeat == (1, 1, 1):  # some writers leave the repeat tag out
         repeat = (2, 2, 1)
     return np.reshape(blacks, repeat) if len(blacks) > samples else np.resize(blacks, (1, 1, samples))
+
+
+def _stretch(page: Any, top: float) -> float:
+    """The factor from decoded numbers to stored ones, where the tags expect these to reach `top`.
+
+    Adobe's SDK decodes JPEG XL of 9 to 15 bits to the full range of 16, and imagecodecs does not. A writer that
+    expects no such scaling shows it by a `top` that the codestream's own bits can hold.
+    """
+    if page.compression not in (COMPRESSION.JPEGXL, COMPRESSION.JPEGXL_DNG):
+        return 1
+    bits = jpeg_xl.integer_depth(piece_start(page, jpeg_xl.HEADER_BYTES))
+    return 65535 / (2**bits - 1) if bits and 8 < bits < 16 and top >= 2**bits else 1
 
 
 def _usual_white(page: Any, linearised: bool) -> float:

@@ -14,16 +14,20 @@ import tifffile
 from tilehdr.box import Box
 from tilehdr.errors import InputError
 from tilehdr.formats import exif, limits
-from tilehdr.formats.dng_tags import XYZ_TO_SRGB
-from tilehdr.formats.ifd import Directory
+from tilehdr.formats.dng_tags import XYZ_TO_SRGB, with_matrices
+from tilehdr.formats.ifd import Directory, Kind
 from tilehdr.formats.windows import shifted
-from tilehdr.readers.libraw_header import Header, open_raw, read_header
+from tilehdr.readers.libraw_header import Colour, Header, open_raw, read_colour, read_header
+from tilehdr.readers.tiff_windows import full_images, piece_start, undecodable
 from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.layout import Layout
 from tilehdr.storage.sources import damaged, open_source, reading, size_of
 
 _ORIENTATION_OF_FLIP = (1, 2, 4, 3, 5, 8, 6, 7)
 _EXIF_WITHIN = 2**19  # bytes from the start of a file that is not itself a TIFF
+_ODD_TAGS = ValueError, struct.error, LookupError, TypeError  # what tifffile raises on them
+_JPEG_XS = b"\xff\x10\xff\x50"  # how Nikon's High Efficiency data starts
+_MOST_HEADERLESS = 2**27  # bytes; LibRaw's list of files without a header has none as large
 _PIXELS_PER_BYTE = 64  # no camera's compression comes near this
 _OVERHANG = 16  # pixels; a visible area that reaches further beyond the stored one has been turned by 45°
 
@@ -31,6 +35,8 @@ _OVERHANG = 16  # pixels; a visible area that reaches further beyond the stored 
 def describe(source: str) -> list[Frame]:
     """The frames of a file, without their levels; none if LibRaw does not know it."""
     with reading(source), ExitStack() as stack:
+        if _is_high_efficiency(source):
+            raise undecodable(source, "Nikon's High Efficiency compression")
         try:
             raw = stack.enter_context(open_raw(source))
         except rawpy.LibRawError:
@@ -38,6 +44,8 @@ def describe(source: str) -> list[Frame]:
         sizes = raw.sizes
         _check_size(source, sizes)
         header = read_header(source, raw)
+        if not header.seconds and not header.timestamp and _is_guess(source, raw):
+            return []
     limits.check_frame_count(header.frames, source)
     frame = _with_exif(_frame(source, sizes, header))
     if frame.taken:
@@ -46,6 +54,36 @@ def describe(source: str) -> list[Frame]:
     # The second image of Canon's Dual Pixel RAW is no other exposure: it is one half of each pixel of the first.
     dual_pixel = header.frames == 2 and frame.camera.make.startswith("Canon")
     return [replace(frame, page=page) for page in range(1 if dual_pixel else header.frames)]
+
+
+def _is_high_efficiency(source: str) -> bool:
+    """LibRaw knows Nikon's High Efficiency data only in some models, and in the others takes it for damage."""
+    with open_source(source) as file, suppress(*_ODD_TAGS):
+        if file.read(4) in (b"II*\0", b"MM\0*"):
+            with tifffile.TiffFile(file, offset=0, name="frame") as tiff:
+                if not Directory(tiff, tiff.pages.first.offset).text(exif.MAKE).startswith("NIKON"):
+                    return False
+                return any(piece_start(page, len(_JPEG_XS)) == _JPEG_XS for page in full_images(tiff))
+    return False
+
+
+def _is_guess(source: str, raw: Any) -> bool:
+    """Whether LibRaw names a camera by nothing but the file's size, as it would for a file of zeros.
+
+    Those of its list that have a matrix are compact cameras, whose sizes are too odd to be met by chance.
+    """
+    with open_source(source) as file:
+        size = size_of(file)
+    if size > _MOST_HEADERLESS:
+        return False
+    try:
+        with rawpy.RawPy() as blank:
+            blank.open_buffer(io.BytesIO(bytes(size)))
+            if blank.sizes != raw.sizes:
+                return False
+    except rawpy.LibRawError:
+        return False
+    return _matrix(raw, read_colour(source, raw), raw.num_colors) is None
 
 
 def _check_size(source: str, sizes: Any) -> None:
@@ -121,17 +159,31 @@ def _layout(source: str, header: Header, top: int, left: int) -> Layout:
 
 def _with_exif(frame: Frame) -> Frame:
     """Add the tags of the EXIF data, wherever this kind of file keeps it. A file may have none."""
-    with open_source(frame.source) as file, suppress(ValueError, struct.error, IndexError, TypeError):
+    with open_source(frame.source) as file, suppress(*_ODD_TAGS):
         start = file.read(_EXIF_WITHIN)
         if start[4:8] == b"ftyp":  # CR3 keeps each directory in a box of its own
             main, settings, gps = (_embedded(start, name) for name in (b"CMT1", b"CMT2", b"CMT4"))
+            if note := _embedded(start, b"CMT3"):
+                frame = _with_maker_note(frame, note, start)
             return exif.with_exif(frame, main, settings, gps) if main else frame
+        if start.startswith(b"IIU\0") and (preview := _embedded(start, b"Exif\0\0")):
+            # RW2 keeps its maker note and its lens in the EXIF of its preview.
+            frame.camera.tags.update(exif.with_exif(frame, preview).camera.tags)
         if start[:2] in (b"II", b"MM"):
             with tifffile.TiffFile(file, offset=0, name="frame") as tiff:
                 return exif.with_exif(frame, Directory(tiff, tiff.pages.first.offset))
         if main := _embedded(start, b"Exif\0\0") or _embedded(start, b"\0TTW", skip=4):  # RAF, MRW
             return exif.with_exif(frame, main)
     return frame
+
+
+def _with_maker_note(frame: Frame, note: Directory, start: bytes) -> Frame:
+    """CR3's box holds the maker note after a TIFF header, from which the note's offsets count."""
+    box, offset = start.index(b"CMT3") - 4, note.tiff.pages.first.offset
+    size = min(int.from_bytes(start[box : box + 4], "big"), len(start) - box) - 8 - offset
+    holder = Directory(note.tiff, None)
+    holder.tags[exif.MAKER_NOTE] = Kind.UNDEFINED, offset, max(size, 0)
+    return exif.with_exif(frame, holder, holder)
 
 
 def _embedded(data: bytes, mark: bytes, skip: int = 0) -> Directory | None:
@@ -146,13 +198,54 @@ def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
     """The sensor values, and the frame with its levels and colour."""
     layout = frame.layout
     with reading(frame.source), open_raw(frame.source, frame.page) as raw:
-        stored = np.atleast_3d(raw.raw_image[shifted(Box.of(frame.shape), frame.origin).slices])
+        _unpack(frame, raw)
+        black = _black_levels(raw, frame)
+        white = (float(raw.white_level),) * layout.planes
+        if _is_phase_one(frame):
+            stored, origin = _corrected(raw, frame)
+            black, white = (0.0,) * layout.planes, tuple(np.subtract(white, black).tolist())
+        else:
+            stored, origin = raw.raw_image, frame.origin
+        stored = np.atleast_3d(stored[shifted(Box.of(frame.shape), origin).slices])
         image = np.array(stored[..., :3] if layout.planes == 3 else stored[..., 0])  # a copy, which outlives `raw`
         if image.shape != layout.image_shape(frame.shape):
             raise damaged(frame.source, "its pixels do not have the size that its header states")
-        black = frame.black or _black_levels(raw, frame)
-        white = frame.white or (float(raw.white_level),) * layout.planes
-        return image, replace(frame, black=black, white=white, camera=_with_colour(frame.camera, raw))
+        camera = _with_colour(frame.camera, raw, read_colour(frame.source, raw))
+        return image, replace(frame, black=frame.black or black, white=frame.white or white, camera=camera)
+
+
+def _unpack(frame: Frame, raw: Any) -> None:
+    try:
+        raw.unpack()
+    except (rawpy.LibRawFileUnsupportedError, rawpy.LibRawNotImplementedError):
+        raise undecodable(frame.source, "a compression that LibRaw does not know") from None
+    except rawpy.LibRawDataError:
+        if not np.array_equal(read_colour(frame.source, raw).to_srgb, np.eye(3, 4)):
+            raise
+        raise InputError(
+            f"{frame.source}: LibRaw does not know the {frame.camera.name}, and cannot decode this file. "
+            "If it opens elsewhere, upgrade rawpy or convert it to DNG; if not, copy it again."
+        ) from None
+
+
+def _is_phase_one(frame: Frame) -> bool:
+    """Phase One's format, which Leaf and Mamiya backs write too, has a mark of its own among the first bytes."""
+    with open_source(frame.source) as file:
+        start = file.read(32)
+    return frame.layout.period <= 2 and (b"IIII" in start or b"MMMM" in start)
+
+
+def _corrected(raw: Any, frame: Frame) -> tuple[np.ndarray, tuple[int, int]]:
+    """The visible area less its black, with its flat field applied, and where the frame starts within it.
+
+    LibRaw does that only on the way to a picture. One of half the size, in four colours, holds every site as it is.
+    """
+    top, left, is_mosaic = raw.sizes.top_margin, raw.sizes.left_margin, frame.layout.is_mosaic
+    sites = [raw.raw_color(top + y, left + x) for y, x in np.ndindex(2, 2)] if is_mosaic else []
+    as_stored = {"no_auto_scale": True, "no_auto_bright": True, "gamma": (1, 1), "output_bps": 16, "user_flip": 0}
+    cells = raw.postprocess(half_size=is_mosaic, four_color_rgb=True, output_color=rawpy.ColorSpace.raw, **as_stored)
+    image = frame.layout.join(np.moveaxis(cells, 2, 0)[sites]) if is_mosaic else cells
+    return image, (frame.origin[0] - top, frame.origin[1] - left)
 
 
 def _black_levels(raw: Any, frame: Frame) -> tuple[float, ...]:
@@ -164,26 +257,33 @@ def _black_levels(raw: Any, frame: Frame) -> tuple[float, ...]:
     return tuple(float(raw.black_level_per_channel[index]) for index in indices)
 
 
-def _with_colour(camera: Camera, raw: Any) -> Camera:
+def _with_colour(camera: Camera, raw: Any, colour: Colour) -> Camera:
     """Add what rawpy tells only of a decoded file: the matrix, the white balance, and the lens."""
     count = len(camera.channels)
-    matrix = _matrix(raw, count)
+    matrix = _matrix(raw, colour, count)
     balances = raw.camera_whitebalance[:count], raw.daylight_whitebalance[:count]
     balance: list[float] = next((gains for gains in balances if min(gains) > 0), [])
     tags = {"FocalLength": _stated(raw.other.focal_length), "Artist": raw.other.artist, "LensModel": raw.lens.model}
-    return replace(
+    gains = np.ones(count)
+    if colour.balanced and balance:  # To a converter, that is a camera whose channels have these gains built in.
+        gains, balance = np.divide(balance, min(balance)), [1.0] * count
+    camera = replace(
         camera,
-        xyz_to_camera=None if matrix is None else tuple(map(tuple, matrix.tolist())),
+        xyz_to_camera=None if matrix is None else tuple(map(tuple, (matrix * gains[:, None]).tolist())),
         neutral=tuple(min(balance) / gain for gain in balance) or None,
         tags={name: value for name, value in tags.items() if value} | camera.tags,
     )
+    if "ColorMatrix1" in camera.tags:  # from the user's profile
+        return with_matrices(camera, camera.tags | {"AnalogBalance": gains.tolist()}) or camera
+    return camera
 
 
-def _matrix(raw: Any, count: int) -> np.ndarray | None:
-    """XYZ to camera, from LibRaw's table of cameras or else from the file's own matrix to sRGB."""
+def _matrix(raw: Any, colour: Colour, count: int) -> np.ndarray | None:
+    """XYZ to camera, from LibRaw's table of cameras or else from the matrix to sRGB that it renders with."""
     if np.linalg.matrix_rank(raw.rgb_xyz_matrix[:count]) == 3:
         return raw.rgb_xyz_matrix[:count]
     daylight = np.array(raw.daylight_whitebalance[:count])
-    if np.linalg.matrix_rank(raw.color_matrix[:, :count]) == 3 and daylight.min() > 0:
-        return np.linalg.pinv(raw.color_matrix[:, :count]) @ XYZ_TO_SRGB / daylight[:, None]
+    for to_srgb in (raw.color_matrix[:, :count], colour.to_srgb[:, :count]):
+        if np.linalg.matrix_rank(to_srgb) == 3 and daylight.min() > 0 and not np.allclose(to_srgb, np.eye(3, count)):
+            return np.linalg.pinv(to_srgb) @ XYZ_TO_SRGB / daylight[:, None]
     return None

@@ -6,14 +6,14 @@ tifffile gives windows only through zarr, which is slow to import, and holds a w
 import logging
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, FILETYPE, PREDICTOR
+from tifffile import COMPRESSION, FILETYPE, PHOTOMETRIC, PREDICTOR
 
 from tilehdr.box import Box
 from tilehdr.errors import InputError
@@ -35,6 +35,7 @@ _BEST_RATIO = {
     COMPRESSION.LZW: 2800,
 }
 _OTHER_RATIO = 50_000
+_RAW_COMPRESSIONS = {9: "GoPro's VC-5 compression"}
 _LARGE_STRIP = 2**24  # bytes, from which a strip is decoded a few rows at a time
 
 
@@ -87,6 +88,20 @@ def access(source: str, page: Any, whole_bytes: int) -> tuple[bool, bool]:
     return windowed, windowed and not page.is_tiled
 
 
+def undecodable(source: str, compression: str) -> InputError:
+    """For a RAW file that is sound, as far as can be told."""
+    return InputError(
+        f"{source}: uses {compression}, which tilehdr cannot decode. "
+        "Convert it to DNG, for example with Adobe's free DNG Converter."
+    )
+
+
+def piece_start(page: Any, count: int) -> bytes:
+    """The first bytes of an image's first tile or strip that has any."""
+    index = next((index for index, size in enumerate(page.databytecounts) if size), None)
+    return b"" if index is None else _piece_data(page, nullcontext(), index, 0, count)
+
+
 def check_page(source: str, page: Any) -> None:
     """Refuse an image that cannot be decoded, or that the file is too short to hold."""
     height, width = page.imagelength, page.imagewidth
@@ -94,6 +109,8 @@ def check_page(source: str, page: Any) -> None:
     if page.dtype is None or page.dtype.kind not in "uif" or page.imagedepth != 1 or page.samplesperpixel > 16:
         raise InputError(f"{source}: this kind of sample is not supported. Export 16-bit or floating-point pixels.")
     if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        if page.photometric in (PHOTOMETRIC.CFA, PHOTOMETRIC.LINEAR_RAW):
+            raise undecodable(source, _RAW_COMPRESSIONS.get(page.compression, f"compression {int(page.compression)}"))
         raise InputError(f"{source}: compression {int(page.compression)} is not supported. Save it uncompressed.")
     rows, columns = _piece_shape(page)
     pieces = -(-height // rows) * -(-width // columns) * page.shaped[0]

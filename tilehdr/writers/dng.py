@@ -90,7 +90,7 @@ def _main_fields(radiance: Radiance, dtype: np.dtype) -> dict[int, Field]:
     return {
         **exif.camera_fields(camera),
         **dng.colour_fields(camera),
-        dng.DNG_VERSION: (Kind.BYTE, (1, 4, 0, 0)),
+        dng.DNG_VERSION: (Kind.BYTE, dng.version_of(camera)),
         dng.BACKWARD_VERSION: (Kind.BYTE, (1, 4 if dtype.kind == "f" else 3, 0, 0)),  # floats came with 1.4
         dng.BASELINE_EXPOSURE: (Kind.SRATIONAL, math.log2(radiance.brightness) + camera.baseline_exposure),
         dng.XMP: (Kind.BYTE, xmp_packet(own)),

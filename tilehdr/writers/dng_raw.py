@@ -11,7 +11,7 @@ from tifffile import COMPRESSION, PREDICTOR
 from tilehdr.box import Box
 from tilehdr.develop.blocks import TILE, Progress, blocks, in_order, joined
 from tilehdr.formats import dng_tags as dng
-from tilehdr.formats import exif
+from tilehdr.formats import exif, gain_table
 from tilehdr.formats.ifd import Field, Kind
 from tilehdr.formats.windows import per_pixel
 from tilehdr.sensor.radiance import Radiance
@@ -46,7 +46,7 @@ def _description(radiance: Radiance, dtype: np.dtype) -> dict[int, Field]:
         fields[dng.CFA_PATTERN] = Kind.BYTE, [dng.COLOUR_CODES.index(colour) for colour in layout.colours]
         fields[dng.CFA_COLOURS] = Kind.BYTE, [dng.COLOUR_CODES.index(colour) for colour in camera.channels]
         fields[dng.CFA_LAYOUT] = Kind.SHORT, 1
-    return fields | exif.tag_fields(camera.tags, dng.OPCODE_TAGS)
+    return fields | exif.tag_fields(camera.tags, dng.OPCODE_TAGS | gain_table.FIRST)
 
 
 def _samples(radiance: Radiance, dtype: np.dtype, box: Box) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,45 @@ class Opcode(NamedTuple):
     version: int
     flags: int
     parameters: bytes
+
+
+class Area(NamedTuple):
+    """The samples that an opcode applies to."""
+
+    box: Box  # empty for the whole image
+    planes: range
+    pitch: tuple[int, int]  # of rows and of columns
+
+    @classmethod
+    def of(cls, parameters: bytes) -> "Area":
+        *corners, plane, planes, row_pitch, column_pitch = _AREA.unpack_from(parameters)
+        if not row_pitch or not column_pitch:
+            raise ValueError("an opcode has a pitch of 0")
+        return cls(Box(*corners), range(plane, plane + planes), (row_pitch, column_pitch))
+
+    def slices_within(self, window: Box) -> tuple[slice, slice]:
+        area = (window if self.box.empty else self.box).relative_to(window)
+        rows, columns = self.pitch
+        return (
+            slice(_first_inside(area.top, rows), max(area.bottom, 0), rows),
+            slice(_first_inside(area.left, columns), max(area.right, 0), columns),
+        )
+
+
+class GainMap(NamedTuple):
+    area: Area
+    spacing: tuple[float, float]  # of the grid's rows and columns, as shares of the image
+    origin: tuple[float, float]
+    gains: np.ndarray  # (row, column, plane)
+
+    @classmethod
+    def of(cls, parameters: bytes) -> "GainMap":
+        rows, columns, down, across, top, left, planes = struct.unpack_from(">2I4dI", parameters, _AREA.size)
+        gains = np.frombuffer(parameters, ">f4", offset=_AREA.size + 44).reshape(rows, columns, planes)
+        spacing = down if rows > 1 else 1.0, across if columns > 1 else 1.0
+        if not (gains.size and min(spacing) > 1e-9 and np.abs([*spacing, top, left, *gains.flat]).max() < 1e6):
+            raise ValueError("a gain map is malformed")
+        return cls(Area.of(parameters), spacing, (top, left), gains.astype(np.float32))
 
 
 def parse(data: bytes) -> Iterator[Opcode]:
@@ -46,7 +85,7 @@ def carried(data: bytes, shape: tuple[int, int], crop: Box) -> bytes:
     kept = []
     for opcode in parse(data):
         move = _MOVES.get(opcode.kind)
-        if crop == Box.of(shape) and (move or opcode.kind == WARP_RECTILINEAR_2):
+        if crop == Box.of(shape) and move:
             kept.append(opcode)
         elif move:
             try:
@@ -79,6 +118,14 @@ def _move_warp(parameters: bytes, shape: tuple[int, int], crop: Box) -> bytes:
     return parameters[:4] + _scaled(parameters[4:-16], ratio, [0, 2, 4, 6, 1, 1]) + centre
 
 
+def _move_warp_2(parameters: bytes, shape: tuple[int, int], crop: Box) -> bytes:
+    """Each plane has 15 radial terms, 2 tangential ones, and the least and greatest radius at which they hold."""
+    centre, ratio = _recentre(parameters[:-4], shape, crop)
+    terms = np.frombuffer(_scaled(parameters[4:-20], ratio, [*range(15), 1, 1, -1, -1]), ">f8").reshape(-1, 19).copy()
+    terms[:, -2:] = np.minimum(terms[:, -2:], (1 - 1e-6, 1))  # readers insist on least < greatest ≤ 1
+    return parameters[:4] + terms.tobytes() + centre + parameters[-4:]
+
+
 def _move_fisheye(parameters: bytes, shape: tuple[int, int], crop: Box) -> bytes:
     # The model is a polynomial in atan(r), which has no exact form in another unit; margins change it very little.
     return parameters[:-16] + _recentre(parameters, shape, crop)[0]
@@ -94,23 +141,28 @@ def _first_inside(start: int, pitch: int) -> int:
     return start if start >= 0 else start % pitch
 
 
+def moved_grid(grid: Sequence[float], shape: tuple[int, int], crop: Box) -> tuple[float, ...]:
+    """A grid's spacing down and across, then its origin, from shares of an image to shares of its part `crop`."""
+    (down, across, top, left), (height, width) = grid, crop.shape
+    origin = (top * shape[0] - crop.top) / height, (left * shape[1] - crop.left) / width
+    return down * shape[0] / height, across * shape[1] / width, *origin
+
+
 def _move_gain_map(parameters: bytes, shape: tuple[int, int], crop: Box) -> bytes:
-    top, left, bottom, right, plane, planes, row_pitch, column_pitch = _AREA.unpack_from(parameters)
-    rows, columns, step_y, step_x, origin_y, origin_x = struct.unpack_from(">2I4d", parameters, _AREA.size)
-    area = Box(top, left, bottom, right).relative_to(crop)
-    height, width = crop.shape
-    top, left = _first_inside(area.top, row_pitch), _first_inside(area.left, column_pitch)
-    moved = _AREA.pack(
-        top, left, min(area.bottom, height), min(area.right, width), plane, planes, row_pitch, column_pitch
-    )
-    steps = step_y * shape[0] / height, step_x * shape[1] / width
-    origin = (origin_y * shape[0] - crop.top) / height, (origin_x * shape[1] - crop.left) / width
-    moved += struct.pack(">2I4d", rows, columns, *steps, *origin)
+    area = Area.of(parameters)
+    rows, columns = area.slices_within(crop)
+    bottom, right = min(rows.stop, crop.shape[0]), min(columns.stop, crop.shape[1])
+    if rows.start >= bottom or columns.start >= right:  # an empty area would stand for the whole image
+        raise ValueError("the gain map lies outside the crop")
+    moved = _AREA.pack(rows.start, columns.start, bottom, right, area.planes.start, len(area.planes), *area.pitch)
+    points_down, points_across, *grid = struct.unpack_from(">2I4d", parameters, _AREA.size)
+    moved += struct.pack(">2I4d", points_down, points_across, *moved_grid(grid, shape, crop))
     return moved + parameters[len(moved) :]
 
 
 _MOVES = {
     WARP_RECTILINEAR: _move_warp,
+    WARP_RECTILINEAR_2: _move_warp_2,
     WARP_FISHEYE: _move_fisheye,
     FIX_VIGNETTE: _move_vignette,
     GAIN_MAP: _move_gain_map,
@@ -126,12 +178,8 @@ def apply_curves(data: bytes, values: np.ndarray, box: Box) -> None:
     for kind, _, _, parameters in parse(data):
         if kind not in (MAP_TABLE, MAP_POLYNOMIAL):
             continue
-        top, left, bottom, right, plane, planes, row_pitch, column_pitch = _AREA.unpack_from(parameters)
-        area = Box(top, left, bottom, right)
-        area = (box if area.empty else area).relative_to(box)
-        rows = slice(_first_inside(area.top, row_pitch), max(area.bottom, 0), row_pitch)
-        columns = slice(_first_inside(area.left, column_pitch), max(area.right, 0), column_pitch)
-        part = values[rows, columns, plane : plane + planes]
+        area = Area.of(parameters)
+        part = values[*area.slices_within(box), area.planes.start : area.planes.stop]
         terms = parameters[_AREA.size + 4 :]  # after their count
         if kind == MAP_TABLE:
             table = np.frombuffer(terms, ">u2")
