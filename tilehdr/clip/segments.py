@@ -155,5 +155,6 @@ def _within_white(radiance: Radiance) -> Radiance:
         pixels=radiance.pixels / excess,
         clip=tuple(level / excess for level in radiance.clip),
         brightness=radiance.brightness * excess,
+        noise_floor=radiance.noise_floor / excess,
         seconds=radiance.seconds and radiance.seconds / excess,
     )

@@ -16,7 +16,7 @@ from tilehdr.develop.balance import Neutral
 from tilehdr.develop.survey import Survey, take_survey
 from tilehdr.develop.tone import Tone, measure_tone
 from tilehdr.engine.calibrate import clip_light
-from tilehdr.sensor.radiance import Radiance
+from tilehdr.sensor.radiance import Radiance, noise_floor
 from tilehdr.sensor.stabiliser import to_light
 from tilehdr.settings import look_of
 
@@ -87,7 +87,9 @@ def rough_merge(sliding: SlidingWindow, number: int) -> Radiance:
         unclipped = (member.decoded.thumbnail[1] < np.reshape(member.model.clip, (-1, 1, 1))).all(axis=0)
         np.copyto(light, to_light(member.decoded.thumbnail[0], member.model), where=unclipped)
     frame = sliding.measured.frames[sliding.measured.middle]
-    return Radiance(frame.layout.join(light), frame.layout, frame.camera, clip_light(shortest.model), 1.0)
+    floor = noise_floor(member.model for member in (shortest, *longer))
+    pixels, clip = frame.layout.join(light), clip_light(shortest.model)
+    return Radiance(pixels, frame.layout, frame.camera, clip, brightness=1.0, noise_floor=floor)
 
 
 def _key_weights(number: int) -> dict[int, int]:
@@ -97,4 +99,4 @@ def _key_weights(number: int) -> dict[int, int]:
 
 
 def _cells(survey: Survey) -> np.ndarray:
-    return cv2.resize(survey.stops, _CELLS, interpolation=cv2.INTER_AREA)
+    return cv2.resize(np.maximum(survey.stops, survey.darkest), _CELLS, interpolation=cv2.INTER_AREA)
