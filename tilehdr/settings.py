@@ -12,6 +12,7 @@ from tilehdr.errors import InputError
 from tilehdr.formats.quantities import Values, parse_size
 from tilehdr.formats.text import match_key
 from tilehdr.option import check_options, option
+from tilehdr.storage.paths import absolute
 
 Location = str | os.PathLike[str]
 S = TypeVar("S", bound="Settings")
@@ -58,6 +59,9 @@ class Settings(Look):
     )
     gamma: str | float | None = option(
         None, "How developed layers are encoded: linear, srgb or a number.", metavar="CURVE", section=FRAMES
+    )
+    camera_profile: Location | None = option(
+        None, "Take the colour matrices from this DNG or DCP of the same camera.", metavar="FILE", section=FRAMES
     )
 
     memory: float | str | None = option(
@@ -113,6 +117,7 @@ class Settings(Look):
             **dict.fromkeys(("exposures", "black", "white"), _values),
             "gamma": str,
             "memory": _memory,
+            "camera_profile": lambda value: absolute(_text(value)),  # workers read it too
             **dict.fromkeys(("report", "work_dir", "scheduler", "pattern"), _text),
         }
         for name, read in readers.items():

@@ -201,9 +201,9 @@ def test_corrections_move_with_the_crop_and_bad_pixel_lists_go(tmp_path, origin,
 
 def merged_tags(tmp_path, order="<", **tags):
     """Those of the main and of the raw directory, after a default crop and a --crop that leave Box(3, 10, 71, 100)."""
-    crop = {"DefaultCropOrigin": (4, 2), "DefaultCropSize": (110, 74)}
+    crop = {"DefaultCropOrigin": (4, 1), "DefaultCropSize": (110, 74)}
     source = write_raw(tmp_path / "in.dng", noise((80, 120)), storage={"byteorder": order}, **crop, **tags)
-    assert command("merge", source, "-o", tmp_path / "out.dng", "--crop", "6,1,90,68").exit_code == 0
+    assert command("merge", source, "-o", tmp_path / "out.dng", "--crop", "6,2,90,68").exit_code == 0
     with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
         return [{tag.name: tag.value for tag in page.tags} for page in (tiff.pages.first, tiff.pages.first.pages[0])]
 

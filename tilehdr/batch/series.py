@@ -83,7 +83,7 @@ def _common_neutral(middles: list[Frame], settings: Settings) -> Neutral | None:
 
 def _light_of(header: Frame, settings: Settings) -> Radiance:
     """One frame as if it were a result, so that its white balance can be chosen as a result's is."""
-    hints = {name: getattr(settings, name) for name in ("pattern", "black", "white", "gamma")}
+    hints = {name: getattr(settings, name) for name in ("pattern", "black", "white", "gamma", "camera_profile")}
     frames = inputs.describe(header.source, **hints, isolate=True, warn=lambda message: None)
     image, frame = inputs.decode(frames[header.page])
     whites = frame.white or (max(float(np.nanmax(image)), max(frame.black) + 1),)

@@ -56,11 +56,12 @@ class Job:
 def preflight(job: Job, observer: Observer) -> None:
     """Refuse a job that would replace what it must not, or has no room; warn of options that do not act as given."""
     settings, location = job.plan.settings, job.store.location
+    inputs = [*job.inputs, settings.camera_profile] if settings.camera_profile else job.inputs
     if location or settings.report:  # which keep the URLs
-        for url in (location or "", *job.outputs, *job.inputs):
+        for url in (location or "", *job.outputs, *inputs):
             refuse_credentials(url)
-    refuse_clashes(job.inputs, job.outputs)
-    refuse_clashes(job.inputs, [location] if location else [])
+    refuse_clashes(inputs, job.outputs)
+    refuse_clashes(inputs, [location] if location else [])
     job.refuse_existing()
     _check_space(job.disk, location)
     for warning in unused_options([each for each in job.outputs if each != settings.report], look_of(settings)):

@@ -14,8 +14,10 @@ from tilehdr.storage.sources import open_source, reading
 _MARKS = (b"II*\0", b"MM\0*", b"IIRC", b"MMCR")  # DNG, then DCP
 
 
-def with_profile(frames: list[Frame], source: str) -> list[Frame]:
-    """The frames with the matrices of the file at `source` in place of their own."""
+def with_profile(frames: list[Frame], source: str | None) -> list[Frame]:
+    """The frames with the matrices of the file at `source`, if one is given, in place of their own."""
+    if source is None:
+        return frames
     matrices = _read_matrices(source)
     profiled = []
     for frame in frames:

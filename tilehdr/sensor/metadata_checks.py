@@ -1,4 +1,4 @@
-"""Warnings of metadata that the pixels contradict, and that only the user can correct."""
+"""Warnings of metadata that is missing or that the pixels contradict, and that only the user can correct."""
 
 from collections.abc import Sequence
 
@@ -13,9 +13,19 @@ LEAST_CELLS = 100
 
 def check_metadata(frames: Sequence[Frame], overviews: Sequence[np.ndarray], warn: Warn) -> None:
     """At most one warning of each kind."""
-    for check in (_white_too_low, _greens_elsewhere):
+    for check in (_white_too_low, _greens_elsewhere, _colour_unknown):
         if message := next(filter(None, map(check, frames, overviews)), None):
             warn(message)
+
+
+def _colour_unknown(frame: Frame, _: np.ndarray) -> str | None:
+    camera = frame.camera
+    if frame.reader not in ("LibRaw", "DNG") or camera.xyz_to_camera is not None or frame.layout.planes == 1:
+        return None
+    return (
+        f"{frame.source}: no colour matrix is known for {f'the {camera.name}' if camera.name else 'this camera'}, "
+        "so colours will be pale and off in hue. Give a DNG or a DCP profile of that camera with --camera-profile."
+    )
 
 
 def _white_too_low(frame: Frame, overview: np.ndarray) -> str | None:
