@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.support.results import X_TRANS, displayed, linear, result_of, rough_scene, whole
 from tilehdr.box import Box
-from tilehdr.develop import survey
+from tilehdr.develop import brightness
 from tilehdr.develop.blocks import blocks, in_order
 from tilehdr.develop.colour import encode
 from tilehdr.develop.look import Look
@@ -27,7 +27,7 @@ SCENE = rough_scene(101, 157)
 )
 def test_pixels_do_not_depend_on_the_blocks(colours, block, orientation, wrap, cells):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(survey, "MAX_CELLS", cells)
+        patch.setattr(brightness, "MAX_CELLS", cells)
         picture = DisplayPicture(result_of(SCENE, colours, wrap=wrap, orientation=orientation), Look())
     expected = whole(picture)
     for box in blocks(picture.shape, block):
@@ -35,17 +35,19 @@ def test_pixels_do_not_depend_on_the_blocks(colours, block, orientation, wrap, c
 
 
 @pytest.mark.parametrize("colours", ["RGGB", X_TRANS, "RGB"])
-def test_the_survey_does_not_depend_on_its_blocks(monkeypatch, colours):
+def test_the_brightness_map_does_not_depend_on_its_blocks(monkeypatch, colours):
     radiance = result_of(SCENE, colours)
-    expected = survey.take_survey(radiance, radiance.camera.neutral).stops
-    monkeypatch.setattr(survey, "TILE", 10)
-    np.testing.assert_allclose(survey.take_survey(radiance, radiance.camera.neutral, 2).stops, expected, atol=1e-4)
+    expected = brightness.map_brightness(radiance, radiance.camera.neutral).stops
+    monkeypatch.setattr(brightness, "TILE", 10)
+    np.testing.assert_allclose(
+        brightness.map_brightness(radiance, radiance.camera.neutral, 2).stops, expected, atol=1e-4
+    )
 
 
-def test_a_coarser_survey_gives_nearly_the_same_picture(monkeypatch):
+def test_a_coarser_brightness_map_gives_nearly_the_same_picture(monkeypatch):
     radiance = result_of(rough_scene(256, 384))
     fine = encode(displayed(radiance, compression=0.6), np.uint8).astype(int)
-    monkeypatch.setattr(survey, "MAX_CELLS", 2000)
+    monkeypatch.setattr(brightness, "MAX_CELLS", 2000)
     assert np.abs(encode(displayed(radiance, compression=0.6), np.uint8) - fine).mean() < 4
 
 

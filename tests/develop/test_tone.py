@@ -8,11 +8,11 @@ import pytest
 from tests.support.results import CHART, chart_scene, displayed, grey_scene, patches, result_of, rough_scene, whole
 from tilehdr.box import Box
 from tilehdr.develop import laplacian
+from tilehdr.develop.brightness import map_level
 from tilehdr.develop.colour import encode
 from tilehdr.develop.curve import amplify, roll_off
 from tilehdr.develop.look import Look
 from tilehdr.develop.picture import DisplayPicture
-from tilehdr.develop.survey import survey_level
 from tilehdr.develop.tone import Tone
 from tilehdr.serialise import from_plain, to_plain
 
@@ -110,6 +110,12 @@ def test_a_dark_frame_is_dark_and_neutral(tone, left, black):
     assert np.percentile(np.ptp(codes, axis=2), 99) < 10
 
 
+def test_noise_in_the_shadows_alone_does_not_darken_a_bright_picture():
+    scene = grey_scene(np.where(np.arange(128) < 20, 0.05, 1) * np.ones((64, 1)))
+    clean, noisy = (displayed(replace(result_of(scene), noise_floor=floor))[:, 64:].mean() for floor in (0, 0.002))
+    assert noisy == pytest.approx(clean, rel=0.1)
+
+
 def test_noise_around_a_lit_subject_stays_dark_and_costs_it_no_colour():
     scene = np.zeros((128, 256, 3))
     scene[64:, :128] = chart_scene()
@@ -195,8 +201,8 @@ def test_areas_without_data_are_black_and_do_not_steer_the_exposure():
     ("side", "most_cells", "widest_margin"),
     [(100, 1e3, 8), (5_000, 1.1e6, 16), (32_000, 1.1e6, 64), (200_000, 2.5e6, 256), (320_000, 6.3e6, 256)],
 )
-def test_the_survey_and_the_margin_of_a_block_stay_small(side, most_cells, widest_margin):
-    level = survey_level((side, side))
+def test_the_brightness_map_and_the_margin_of_a_block_stay_small(side, most_cells, widest_margin):
+    level = map_level((side, side))
     assert (side >> level) ** 2 <= most_cells
     assert laplacian.reach(level) <= widest_margin
 

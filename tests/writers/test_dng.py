@@ -3,6 +3,7 @@ import json
 import struct
 from dataclasses import replace
 
+import imagecodecs
 import numpy as np
 import pytest
 import rawpy
@@ -199,6 +200,17 @@ def test_corrections_move_with_the_crop_and_bad_pixel_lists_go(tmp_path, origin,
     assert base64.b64decode(open_merged(tmp_path / "out.dng").camera.tags["OpcodeList3"]) == tags["OpcodeList3"]
 
 
+@pytest.mark.parametrize("stored", ["out.dng", "out.zarr"])
+def test_a_dark_frame_is_dark_and_neutral_when_merged_and_when_rendered_again(tmp_path, stored):
+    frame = write_raw(tmp_path / "in.dng", np.random.default_rng(0).normal(513.5, 9, (128, 128)).astype(np.uint16))
+    assert command("merge", frame, "-o", tmp_path / stored, "-o", tmp_path / "first.png").exit_code == 0
+    assert command("render", tmp_path / stored, "-o", tmp_path / "again.png").exit_code == 0
+    first, again = (imagecodecs.imread(tmp_path / name).astype(int) for name in ("first.png", "again.png"))
+    assert first.mean() < 20
+    assert np.percentile(np.ptp(first, axis=2), 99) < 10
+    assert np.abs(again - first).max() <= 1
+
+
 def merged_tags(tmp_path, order="<", **tags):
     """Those of the main and of the raw directory, after a default crop and a --crop that leave Box(3, 10, 71, 100)."""
     crop = {"DefaultCropOrigin": (4, 1), "DefaultCropSize": (110, 74)}
@@ -206,6 +218,13 @@ def merged_tags(tmp_path, order="<", **tags):
     assert command("merge", source, "-o", tmp_path / "out.dng", "--crop", "6,2,90,68").exit_code == 0
     with tifffile.TiffFile(tmp_path / "out.dng") as tiff:
         return [{tag.name: tag.value for tag in page.tags} for page in (tiff.pages.first, tiff.pages.first.pages[0])]
+
+
+def test_a_correction_whose_centre_is_cropped_off_is_left_out(tmp_path):
+    inside, outside = (warp((1, 0.1, 0, 0, 0, 0), (across, 0.5)) for across in (0.5, 0.9))
+    _, raw = merged_tags(tmp_path, OpcodeList2=opcode_list(outside), OpcodeList3=opcode_list(outside, inside))
+    assert "OpcodeList2" not in raw
+    assert len(list(opcodes.parse(raw["OpcodeList3"]))) == 1
 
 
 def test_the_second_kind_of_warp_moves_with_the_crop(tmp_path):

@@ -13,7 +13,7 @@ import numpy as np
 from tilehdr.clip.frame_cache import FrameCache
 from tilehdr.clip.sliding_window import SlidingWindow
 from tilehdr.develop.balance import Neutral
-from tilehdr.develop.survey import Survey, take_survey
+from tilehdr.develop.brightness import BrightnessMap, map_brightness
 from tilehdr.develop.tone import Tone, measure_tone
 from tilehdr.engine.calibrate import clip_light
 from tilehdr.sensor.radiance import Radiance, noise_floor
@@ -69,14 +69,14 @@ class ToneSmoother:
         return np.mean([reading.stops for reading in readings], axis=0)
 
     def _read(self, number: int) -> _Reading:
-        return _Reading(_cells(self._survey(number)), self._sliding.starts_scene(number))
+        return _Reading(_cells(self._brightness(number)), self._sliding.starts_scene(number))
 
     def _measure_key(self, key: int) -> tuple[Tone, np.ndarray]:
-        survey = self._survey(key * KEY_EVERY)
-        return measure_tone(survey, look_of(self._sliding.settings), _SPAN), _cells(survey)
+        brightness_map = self._brightness(key * KEY_EVERY)
+        return measure_tone(brightness_map, look_of(self._sliding.settings), _SPAN), _cells(brightness_map)
 
-    def _survey(self, number: int) -> Survey:
-        return take_survey(rough_merge(self._sliding, number), self._neutral)
+    def _brightness(self, number: int) -> BrightnessMap:
+        return map_brightness(rough_merge(self._sliding, number), self._neutral)
 
 
 def rough_merge(sliding: SlidingWindow, number: int) -> Radiance:
@@ -98,5 +98,5 @@ def _key_weights(number: int) -> dict[int, int]:
     return dict(zip(keys.tolist(), counts.tolist(), strict=True))
 
 
-def _cells(survey: Survey) -> np.ndarray:
-    return cv2.resize(np.maximum(survey.stops, survey.darkest), _CELLS, interpolation=cv2.INTER_AREA)
+def _cells(brightness_map: BrightnessMap) -> np.ndarray:
+    return cv2.resize(np.maximum(brightness_map.stops, brightness_map.darkest), _CELLS, interpolation=cv2.INTER_AREA)

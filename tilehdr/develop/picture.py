@@ -6,6 +6,7 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.develop.balance import Neutral, balance, choose_neutral
 from tilehdr.develop.blocks import Progress, ignore
+from tilehdr.develop.brightness import BrightnessMap, brightness, map_brightness
 from tilehdr.develop.colour import camera_to_rgb, encode
 from tilehdr.develop.curve import amplify, roll_off
 from tilehdr.develop.demosaic import KNEE, demosaic, reach
@@ -14,7 +15,6 @@ from tilehdr.develop.look import Look
 from tilehdr.develop.orientation import stored_box, turn_upright, upright_shape
 from tilehdr.develop.resize import Resized, fit, shrink
 from tilehdr.develop.shading import Shading
-from tilehdr.develop.survey import Survey, brightness, take_survey
 from tilehdr.develop.tone import Tone, ToneMapper, measure_tone
 from tilehdr.develop.window import read_window
 from tilehdr.sensor.radiance import Radiance
@@ -66,7 +66,7 @@ class LinearPicture:
 class DisplayPicture(LinearPicture):
     """A result tone-mapped into 0 to 1, still linear: `colour.encode` makes a file's codes of it.
 
-    Making one reads the whole result once, unless its `survey` is given. `tone` overrides what the survey suggests.
+    Making one reads the whole result once, unless its `brightness_map` is given. `tone` overrides its metering.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class DisplayPicture(LinearPicture):
         look: Look,
         *,
         neutral: Neutral | None = None,
-        survey: Survey | None = None,
+        brightness_map: BrightnessMap | None = None,
         tone: Tone | None = None,
         workers: int = 1,
         progress: Progress = ignore,
@@ -84,9 +84,9 @@ class DisplayPicture(LinearPicture):
         self.tone = self._mapper = None
         if look.tone != "gamma":
             self._clipping_start = EARLY_START
-            survey = survey or take_survey(radiance, self.neutral, workers, progress)
-            self.tone = tone or measure_tone(survey, look)
-            self._mapper = ToneMapper(survey, self.tone, look)
+            brightness_map = brightness_map or map_brightness(radiance, self.neutral, workers, progress)
+            self.tone = tone or measure_tone(brightness_map, look)
+            self._mapper = ToneMapper(brightness_map, self.tone, look)
 
     def render(self, box: Box) -> np.ndarray:
         return self.roll_off(self.render_unbounded(box))

@@ -7,9 +7,9 @@ import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.develop import laplacian
+from tilehdr.develop.brightness import NO_LIGHT, BrightnessMap, to_stops
 from tilehdr.develop.curve import MID_GREY
 from tilehdr.develop.look import Look
-from tilehdr.develop.survey import NO_LIGHT, Survey, to_stops
 
 _DARK, _BRIGHT = 3, 99  # the percentiles that stand for a scene's shadows and highlights
 _DISPLAY_RANGE = 5.5  # stops between them that a display shows well
@@ -35,27 +35,29 @@ class Tone:
     span: float = 1.0  # the share of the picture's length up to which contrast counts as texture
 
 
-def measure_tone(survey: Survey, look: Look, span: float = 1.0) -> Tone:
+def measure_tone(brightness_map: BrightnessMap, look: Look, span: float = 1.0) -> Tone:
     """Meter a picture: choose its exposure, and how much of its contrast to remove.
 
     Parameters
     ----------
-    survey
+    brightness_map
         The picture's reduced brightness, in stops from the shortest exposure's white.
     look
         Gives the operator, and the compression if the user has set one.
     span
         See `Tone.span`.
     """
-    lit = np.flatnonzero(cv2.erode(survey.stops, np.ones((5, 5), np.uint8)) > NO_LIGHT + 2)  # clear of missing data
+    lit = np.flatnonzero(
+        cv2.erode(brightness_map.stops, np.ones((5, 5), np.uint8)) > NO_LIGHT + 2
+    )  # clear of missing data
     if not lit.size:
         return Tone(floor=0.0, compression=0.0, gain=0.0, white=_HIGHLIGHTS, span=span)
     lit = lit[:: lit.size // _MOST_SAMPLES | 1]  # an odd step, so that the samples do not keep to a few columns
-    stops = np.maximum(survey.stops.flat[lit], survey.darkest)
+    stops = np.maximum(brightness_map.stops.flat[lit], brightness_map.darkest)
     tone = Tone(floor=float(np.percentile(stops, _DARK)) - 1, compression=0.0, gain=0.0, white=0.0, span=span)
     texture = None
     if look.tone == "local":
-        texture = _coarse_texture(survey, tone)[_PAD:-_PAD, _PAD:-_PAD].flat[lit]
+        texture = _coarse_texture(brightness_map, tone)[_PAD:-_PAD, _PAD:-_PAD].flat[lit]
 
     def mapped(compression: float) -> np.ndarray:
         return stops + _gain(_floored(stops, tone), texture, replace(tone, compression=compression), detail=1)
@@ -66,7 +68,9 @@ def measure_tone(survey: Survey, look: Look, span: float = 1.0) -> Tone:
         most = _MOST_COMPRESSION if look.tone == "local" else _MOST_COMPRESSION / 2
         least_range, full_range = (np.ptp(np.percentile(mapped(share), [_DARK, _BRIGHT])) for share in (most, 0))
         compression = most * float(np.clip((full_range - _DISPLAY_RANGE) / max(full_range - least_range, 1e-3), 0, 1))
-    gain, white = _expose(mapped(compression), survey.saturation.flat[lit])
+    # The further most of a picture lies above the noise, the more of its deepest shadows count as its contrast.
+    deeper = np.minimum(stops - brightness_map.stops.flat[lit], np.median(stops) - brightness_map.darkest)
+    gain, white = _expose(mapped(compression) - deeper.clip(0), brightness_map.saturation.flat[lit])
     return replace(tone, compression=compression, gain=gain, white=white)
 
 
@@ -86,11 +90,13 @@ def _expose(stops: np.ndarray, saturation: np.ndarray) -> tuple[float, float]:
 class ToneMapper:
     """The gain of each pixel, for any window of one image."""
 
-    def __init__(self, survey: Survey, tone: Tone, look: Look) -> None:
-        tone = replace(tone, floor=max(tone.floor, survey.darkest - 1))  # a clip's tone may be from brighter frames
-        self._tone, self._look, self._ceiling = tone, look, survey.ceiling
-        self._coarse = _coarse_texture(survey, tone) if look.tone == "local" else None
-        self._level = 0 if self._coarse is None else survey.level
+    def __init__(self, brightness_map: BrightnessMap, tone: Tone, look: Look) -> None:
+        tone = replace(
+            tone, floor=max(tone.floor, brightness_map.darkest - 1)
+        )  # a clip's tone may be from brighter frames
+        self._tone, self._look, self._ceiling = tone, look, brightness_map.ceiling
+        self._coarse = _coarse_texture(brightness_map, tone) if look.tone == "local" else None
+        self._level = 0 if self._coarse is None else brightness_map.level
 
     def window(self, box: Box) -> Box:
         """The pixels that the gains in `box` depend on."""
@@ -120,21 +126,23 @@ def _gain(stops: np.ndarray, texture: np.ndarray | None, tone: Tone, detail: flo
     return gain
 
 
-def _coarse_texture(survey: Survey, tone: Tone) -> np.ndarray:
-    """The texture in all levels from the survey's up, with _PAD cells around it."""
-    stops = _floored(survey.stops, tone)
-    if survey.turn is None:
+def _coarse_texture(brightness_map: BrightnessMap, tone: Tone) -> np.ndarray:
+    """The texture in all levels from the brightness map's up, with _PAD cells around it."""
+    stops = _floored(brightness_map.stops, tone)
+    if brightness_map.turn is None:
         return np.pad(laplacian.texture(stops, int(max(stops.shape) * tone.span).bit_length()), _PAD, "edge")
 
     # The pyramid's grid does not meet itself after a turn, so filter more than a turn and fade its end into its start.
     width = stops.shape[1]
     levels = max(1, int(width * min(tone.span, 1 / 8)).bit_length())
     fade, spare = width / 4, laplacian.reach(levels) + _PAD
-    unrolled = _columns(stops, np.arange(-spare, width + int(fade) + spare) % survey.turn)
+    unrolled = _columns(stops, np.arange(-spare, width + int(fade) + spare) % brightness_map.turn)
     texture = laplacian.texture(unrolled, levels)
-    places = np.arange(-_PAD, width + _PAD) % survey.turn
+    places = np.arange(-_PAD, width + _PAD) % brightness_map.turn
     share = np.minimum(places / fade, 1).astype(np.float32)
-    faded = share * _columns(texture, places + spare) + (1 - share) * _columns(texture, places + spare + survey.turn)
+    faded = share * _columns(texture, places + spare) + (1 - share) * _columns(
+        texture, places + spare + brightness_map.turn
+    )
     return np.pad(faded, ((_PAD, _PAD), (0, 0)), "edge")
 
 

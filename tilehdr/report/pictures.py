@@ -8,12 +8,12 @@ import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.develop.balance import Neutral, choose_neutral
+from tilehdr.develop.brightness import map_brightness
 from tilehdr.develop.colour import encode
 from tilehdr.develop.look import Look
 from tilehdr.develop.orientation import turn_upright
 from tilehdr.develop.picture import DisplayPicture, LinearPicture
 from tilehdr.develop.resize import Picture, Resized, fit, shrink, square_shape
-from tilehdr.develop.survey import take_survey
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.writers.jpeg import encode_jpeg
 
@@ -49,9 +49,9 @@ def compare(result: Radiance, before: Radiance, motion: np.ndarray, look: Look, 
 def _developed_alike(
     before: Radiance, result: Radiance, look: Look, neutral: Neutral, workers: int
 ) -> tuple[Picture, Picture]:
-    survey = take_survey(result, neutral, workers)
-    after = DisplayPicture(result, look, neutral=neutral, survey=survey)
-    return DisplayPicture(before, look, neutral=neutral, survey=survey, tone=after.tone), after
+    brightness_map = map_brightness(result, neutral, workers)
+    after = DisplayPicture(result, look, neutral=neutral, brightness_map=brightness_map)
+    return DisplayPicture(before, look, neutral=neutral, brightness_map=brightness_map, tone=after.tone), after
 
 
 def _places(picture: LinearPicture, motion: np.ndarray) -> dict[str, np.ndarray]:

@@ -169,6 +169,19 @@ _MOVES = {
 }
 
 
+def centred(data: bytes) -> bytes:
+    """A list without the corrections whose optical centre a crop has cut off, for which Adobe's SDK refuses a file."""
+
+    def is_valid(opcode: Opcode) -> bool:
+        if opcode.kind not in (WARP_RECTILINEAR, WARP_RECTILINEAR_2, WARP_FISHEYE, FIX_VIGNETTE):
+            return True
+        end = opcode.parameters[:-4] if opcode.kind == WARP_RECTILINEAR_2 else opcode.parameters
+        return len(end) >= 16 and all(0 <= share <= 1 for share in struct.unpack(">2d", end[-16:]))
+
+    kept = list(filter(is_valid, parse(data)))
+    return pack(kept) if kept else b""
+
+
 def has_curves(data: bytes) -> bool:
     return any(opcode.kind in (MAP_TABLE, MAP_POLYNOMIAL) for opcode in parse(data))
 

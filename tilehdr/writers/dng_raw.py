@@ -14,6 +14,7 @@ from tilehdr.formats import dng_tags as dng
 from tilehdr.formats import exif, gain_table
 from tilehdr.formats.ifd import Field, Kind
 from tilehdr.formats.windows import per_pixel
+from tilehdr.sensor import opcodes
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.writers.tiff_fields import append, by_code, image_fields, strip_fields
 
@@ -46,7 +47,10 @@ def _description(radiance: Radiance, dtype: np.dtype) -> dict[int, Field]:
         fields[dng.CFA_PATTERN] = Kind.BYTE, [dng.COLOUR_CODES.index(colour) for colour in layout.colours]
         fields[dng.CFA_COLOURS] = Kind.BYTE, [dng.COLOUR_CODES.index(colour) for colour in camera.channels]
         fields[dng.CFA_LAYOUT] = Kind.SHORT, 1
-    return fields | exif.tag_fields(camera.tags, dng.OPCODE_TAGS | gain_table.FIRST)
+    for code, (kind, data) in exif.tag_fields(camera.tags, dng.OPCODE_TAGS).items():
+        if kept := opcodes.centred(data):
+            fields[code] = kind, kept
+    return fields | exif.tag_fields(camera.tags, gain_table.FIRST)
 
 
 def _samples(radiance: Radiance, dtype: np.dtype, box: Box) -> np.ndarray:

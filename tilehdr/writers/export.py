@@ -21,7 +21,7 @@ from tilehdr.writers.tile_cache import cached
 
 LINEAR_UNIT = "Linear light; 1 is the white of the reference frame"
 
-_SURVEY_SHARE = 0.15  # of the time that a tone-mapped picture takes
+_METERING_SHARE = 0.15  # of the time that a tone-mapped picture takes
 _RESOLUTION = by_code(XResolution=(Kind.RATIONAL, 72), YResolution=(Kind.RATIONAL, 72), ResolutionUnit=(Kind.SHORT, 2))
 _UNCALIBRATED = 0xFFFF  # EXIF's word for any colour space but sRGB
 _COMPONENTS, _FLASHPIX_VERSION, _COLOUR_SPACE, _PIXELS_WIDE, _PIXELS_HIGH = 37121, 40960, 40961, 40962, 40963
@@ -45,9 +45,9 @@ class Export:
         if request.dtype.kind == "f":
             developed = LinearPicture(radiance, look, neutral=neutral, workers=workers)
         else:
-            surveying, progress = part_of(progress, 0, _SURVEY_SHARE), part_of(progress, _SURVEY_SHARE, 1)
+            metering, progress = part_of(progress, 0, _METERING_SHARE), part_of(progress, _METERING_SHARE, 1)
             developed = DisplayPicture(
-                radiance, look, neutral=neutral, tone=request.tone, workers=workers, progress=surveying
+                radiance, look, neutral=neutral, tone=request.tone, workers=workers, progress=metering
             )
         picture = resized(developed, request.picture_shape)
         return cls(developed, picture, radiance, look, request.dtype, workers, progress)

@@ -24,7 +24,7 @@ _MIX = {2: np.array([1, 2, 1], np.float32) / 4, 6: np.ones(3, np.float32) / 3}
 
 
 @dataclass(frozen=True)
-class Survey:
+class BrightnessMap:
     """One level of the Gaussian pyramid of brightness, in stops."""
 
     stops: np.ndarray
@@ -35,7 +35,7 @@ class Survey:
     turn: float | None  # the image's width in cells, if its ends meet
 
 
-def survey_level(shape: tuple[int, ...]) -> int:
+def map_level(shape: tuple[int, ...]) -> int:
     """Each level doubles the margin that every block develops. So a huge image has more cells, as well as larger."""
     level = 2
     while shape[0] * shape[1] / 4**level > MAX_CELLS * 2 ** max(level - _LAST_CHEAP_LEVEL, 0):
@@ -53,8 +53,10 @@ def to_stops(light: np.ndarray, floor: float, ceiling: float) -> np.ndarray:
     return np.log2(np.minimum(np.abs(light), ceiling) + np.float32(2**floor))
 
 
-def take_survey(radiance: Radiance, neutral: Neutral, workers: int = 1, progress: Progress = ignore) -> Survey:
-    layout, level = radiance.layout, survey_level(radiance.shape)
+def map_brightness(
+    radiance: Radiance, neutral: Neutral, workers: int = 1, progress: Progress = ignore
+) -> BrightnessMap:
+    layout, level = radiance.layout, map_level(radiance.shape)
     side = 1 << level
     cells = Box.of(radiance.shape).shrink(side)
     ceiling = float(clip_levels(radiance, neutral).min())
@@ -83,7 +85,9 @@ def take_survey(radiance: Radiance, neutral: Neutral, workers: int = 1, progress
     for part, measured in in_order(measure, blocks(cells.shape, (step, step)), workers, progress):
         stops[part.slices], saturation[part.slices] = measured
     darkest = float(np.log2(max(_ABOVE_NOISE * radiance.noise_floor, 2**NO_LIGHT)))
-    return Survey(stops, saturation, ceiling, darkest, level, radiance.shape[1] / side if radiance.wrap else None)
+    return BrightnessMap(
+        stops, saturation, ceiling, darkest, level, radiance.shape[1] / side if radiance.wrap else None
+    )
 
 
 def _saturation(window: np.ndarray, radiance: Radiance, shape: tuple[int, int]) -> np.ndarray:
