@@ -94,7 +94,7 @@ def brightness_of(lights):
 def test_tone_follows_a_large_change_of_light_smoothly():
     stops = brightness_of([scene() / 16 * 2 ** np.clip((index - 6) / 2, 0, 4) for index in range(16 + FAST)])
     assert stops[-1] < stops[0] - 1
-    assert np.diff(stops).min() > -0.25
+    assert np.diff(stops).min() > -4.05 / FAST  # the four stops are spread evenly, with no compression to help
     assert np.diff(stops).max() < 0.005
 
 
