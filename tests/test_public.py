@@ -15,7 +15,7 @@ MESSAGES = "-q --quiet -v --verbose --json"
 LOOK = "--white-balance --colour-space --tone --ev --compression --detail --depth --quality --ultra-hdr --max-side"
 LIGHT = """--preset --strength --crop --wrap --align --no-align --keep-hot-pixels --exposures --pattern --black --white
     --gamma --method --patch --neighbours --search --h --tau --components --similarity --no-similarity --weighting
-    --fill-clipped --no-fill-clipped"""
+    --fill-clipped --no-fill-clipped --camera-profile"""
 MACHINE = "--memory --workers --tile --work-dir"
 JOB = f"-o --output --plan-only --keep-work --scheduler --overwrite {LIGHT} {LOOK} {MACHINE} {MESSAGES}"
 FLAGS = {
