@@ -43,6 +43,9 @@ class Settings(Look):
     wrap: bool = option(False, "The left and right edges meet, as in a 360° panorama.", section=MERGING)
     align: bool = option(True, "Align the frames.", section=MERGING)
     keep_hot_pixels: bool = option(False, "Leave hot and dead pixels as they are.", section=MERGING)
+    camera_profile: Location | None = option(
+        None, "Take the colour matrices from this DNG or DCP of the same camera.", metavar="FILE", section=MERGING
+    )
     report: Location | None = option(
         None, "Write an HTML page on noise, motion and each frame's share.", metavar="FILE", section=MERGING
     )
@@ -59,9 +62,6 @@ class Settings(Look):
     )
     gamma: str | float | None = option(
         None, "How developed layers are encoded: linear, srgb or a number.", metavar="CURVE", section=FRAMES
-    )
-    camera_profile: Location | None = option(
-        None, "Take the colour matrices from this DNG or DCP of the same camera.", metavar="FILE", section=FRAMES
     )
 
     memory: float | str | None = option(

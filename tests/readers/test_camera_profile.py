@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support.jobs import command
-from tests.support.raw_files import noise, read, write_camera_raw, write_raw
+from tests.support.raw_files import noise, write_camera_raw, write_raw
 from tilehdr.formats.ifd import Kind, pack_directory
 from tilehdr.readers.dng import open_merged
 from tilehdr.simulate.camera import CAMERA_FROM_XYZ
@@ -39,9 +39,15 @@ def test_a_profile_supplies_the_matrix(tmp_path, unknown, write):
     np.testing.assert_allclose(open_merged(tmp_path / "out.dng").camera.xyz_to_camera, CAMERA_FROM_XYZ, atol=1e-4)
 
 
-def test_a_profile_overrules_libraws_table(tmp_path):
-    known = write_camera_raw(tmp_path / "a.nef", noise((48, 64)))
-    camera = read(known, camera_profile=str(write_dcp(tmp_path / "a.dcp")))[1].camera
+@pytest.mark.parametrize(("job", "output"), [("batch", "out"), ("video", "out/%d.dng")])
+def test_a_profile_overrules_libraws_table_in_every_job(tmp_path, job, output):
+    (card := tmp_path / "card").mkdir()
+    for index in range(2):
+        write_camera_raw(card / f"{index}.nef", noise((48, 64)) // 4 * (1 + index), 0.01 * (1 + index))
+    flags = ["--size", "2"] if job == "batch" else []
+    done = command(job, card, "-o", tmp_path / output, "--camera-profile", write_dcp(tmp_path / "a.dcp"), *flags)
+    assert done.exit_code == 0, done.output
+    camera = open_merged(next((tmp_path / "out").glob("*.dng"))).camera
     np.testing.assert_allclose(camera.xyz_to_camera, CAMERA_FROM_XYZ, atol=1e-4)
 
 

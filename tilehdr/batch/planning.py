@@ -15,6 +15,7 @@ from tilehdr.engine.stage import Capacity
 from tilehdr.errors import InputError
 from tilehdr.formatting import counted, size_text, time_text
 from tilehdr.readers import inputs
+from tilehdr.readers.camera_profile import with_profile
 from tilehdr.readers.isolation import HELPER_MEMORY
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.settings import FRAMES, Settings, section
@@ -88,7 +89,8 @@ def items_of(card: Card, output: str, formats: Sequence[str]) -> list[BatchItem]
 def frames_of(item: BatchItem, settings: Settings, warn: Warn) -> list[Frame]:
     if item.fault:
         raise InputError(item.fault)
-    return inputs.describe(item.sources, **section(settings, FRAMES), isolate=True, warn=warn)
+    frames = inputs.describe(item.sources, **section(settings, FRAMES), isolate=True, warn=warn)
+    return with_profile(frames, settings.camera_profile)
 
 
 def sample_specs(batch: Batch, items: Sequence[BatchItem]) -> list[MergeSpec]:

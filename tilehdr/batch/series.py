@@ -14,6 +14,7 @@ from tilehdr.develop.look import parse_white_balance
 from tilehdr.errors import InputError
 from tilehdr.formats.windows import Windows, per_pixel
 from tilehdr.readers import inputs
+from tilehdr.readers.camera_profile import with_profile
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import Settings
@@ -83,9 +84,9 @@ def _common_neutral(middles: list[Frame], settings: Settings) -> Neutral | None:
 
 def _light_of(header: Frame, settings: Settings) -> Radiance:
     """One frame as if it were a result, so that its white balance can be chosen as a result's is."""
-    hints = {name: getattr(settings, name) for name in ("pattern", "black", "white", "gamma", "camera_profile")}
+    hints = {name: getattr(settings, name) for name in ("pattern", "black", "white", "gamma")}
     frames = inputs.describe(header.source, **hints, isolate=True, warn=lambda message: None)
-    image, frame = inputs.decode(frames[header.page])
+    image, frame = inputs.decode(with_profile(frames, settings.camera_profile)[header.page])
     whites = frame.white or (max(float(np.nanmax(image)), max(frame.black) + 1),)
 
     def light(box: Box) -> np.ndarray:

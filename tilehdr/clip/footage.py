@@ -16,6 +16,7 @@ from tilehdr.errors import InputError
 from tilehdr.formats.quantities import Exposure, parse_exposure
 from tilehdr.readers import inputs
 from tilehdr.readers.arrays import array_windows, describe_array
+from tilehdr.readers.camera_profile import with_profile
 from tilehdr.readers.frame_list import Entry
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.settings import FRAMES, section
@@ -34,7 +35,7 @@ class FileFootage:
     def __init__(self, entries: Sequence[Entry], settings: VideoSettings) -> None:
         # Only a decoder in a process of its own can crash, and be skipped.
         self._hints: dict[str, Any] = _hints(settings) | {"isolate": settings.skip_corrupt}
-        self._entries = entries
+        self._entries, self._settings = entries, settings
         self._pages = FrameCache(lambda _: len(inputs.describe(entries[0], **self._hints, warn=ignore)))
 
     def __len__(self) -> int:
@@ -45,7 +46,7 @@ class FileFootage:
 
     def read(self, index: int, warn: Warn) -> Decoded:
         entry, page = (self._entries[index], 0) if len(self._entries) > 1 else (self._entries[0], index)
-        image, frame = _read_file(replace(entry, exposure=None), page, self._hints, warn)
+        image, frame = _read_file(replace(entry, exposure=None), page, self._hints, self._settings, warn)
         return image, exposed(frame, entry.exposure)
 
     def forget_before(self, index: int) -> None:
@@ -59,7 +60,7 @@ class ArrayFootage:
         names = getattr(array, "dims", None) or getattr(getattr(array, "metadata", None), "dimension_names", None)
         if len(array.shape) not in (3, 4) or not all(array.shape):
             raise InputError(f"{name}: the shape {array.shape} is not that of a clip. Give (time, y, x).")
-        self._array, self._name = array, name
+        self._array, self._name, self._settings = array, name, settings
         self._axis = next((axis for axis, label in enumerate(names or ()) if str(label).lower() in _TIME_AXES), 0)
         self._hints = _hints(settings, getattr(array, "attrs", {}))
         if "exposure" in getattr(array, "coords", ()):
@@ -91,7 +92,7 @@ class ArrayFootage:
 
     def read(self, index: int, warn: Warn) -> Decoded:
         pixels = self._slab(index // self._depth)[index % self._depth]
-        image, frame = _read_array(pixels, f"{self._name}[{index}]", self._hints, warn)
+        image, frame = _read_array(pixels, f"{self._name}[{index}]", self._hints, self._settings, warn)
         return image, exposed(frame, None if self._exposures is None else parse_exposure(self._exposures[index]))
 
     def forget_before(self, index: int) -> None:
@@ -122,8 +123,8 @@ class StreamFootage:
     def read(self, index: int, warn: Warn) -> Decoded:
         item = self._kept[index]
         if isinstance(item, str | os.PathLike):
-            return _read_file(Entry(os.fspath(item)), 0, _hints(self._settings), warn)
-        return _read_array(_computed(item), f"frame {index}", _hints(self._settings), warn)
+            return _read_file(Entry(os.fspath(item)), 0, _hints(self._settings), self._settings, warn)
+        return _read_array(_computed(item), f"frame {index}", _hints(self._settings), self._settings, warn)
 
     def forget_before(self, index: int) -> None:
         self._kept = {number: item for number, item in self._kept.items() if number >= index}
@@ -163,12 +164,12 @@ def _computed(array: Any) -> Any:
     return array.compute(scheduler="synchronous") if hasattr(array, "compute") else array
 
 
-def _read_file(entry: Entry, page: int, hints: dict[str, Any], warn: Warn) -> Decoded:
-    return inputs.decode(inputs.describe(entry, **hints, warn=warn)[page])
+def _read_file(entry: Entry, page: int, hints: dict[str, Any], settings: VideoSettings, warn: Warn) -> Decoded:
+    return inputs.decode(with_profile(inputs.describe(entry, **hints, warn=warn), settings.camera_profile)[page])
 
 
-def _read_array(pixels: Any, name: str, hints: dict[str, Any], warn: Warn) -> Decoded:
-    frames = describe_array(pixels, **hints, warn=warn)
+def _read_array(pixels: Any, name: str, hints: dict[str, Any], settings: VideoSettings, warn: Warn) -> Decoded:
+    frames = with_profile(describe_array(pixels, **hints, warn=warn), settings.camera_profile)
     if len(frames) > 1:
         raise InputError(f"{name}: the shape {pixels.shape} is not that of one frame. Give (y, x) or (y, x, 3).")
     return array_windows(pixels, frames)[0][...], replace(frames[0], source=name)

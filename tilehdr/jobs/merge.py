@@ -17,6 +17,7 @@ from tilehdr.formatting import counted, size_text, time_text
 from tilehdr.jobs.lifecycle import run_job
 from tilehdr.jobs.preflight import Job
 from tilehdr.readers import inputs
+from tilehdr.readers.camera_profile import with_profile
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import FRAMES, Settings, merge_settings, section
@@ -112,8 +113,9 @@ def describe(source: Any, settings: Settings, observer: Observer) -> tuple[list[
         from tilehdr.readers.arrays import array_windows, describe_array
 
         frames = describe_array(source, **hints, warn=observer.warn)
-        return frames, array_windows(source, frames)
-    return retry(lambda: inputs.describe(source, **hints, warn=observer.warn)), []
+        return with_profile(frames, settings.camera_profile), array_windows(source, frames)
+    frames = retry(lambda: inputs.describe(source, **hints, warn=observer.warn))
+    return retry(with_profile, frames, settings.camera_profile), []
 
 
 def plan_merge(

@@ -12,7 +12,6 @@ from tilehdr.formats import limits
 from tilehdr.formats.quantities import Values, parse_gamma
 from tilehdr.formats.windows import Windows
 from tilehdr.readers import layers, reconcile
-from tilehdr.readers.camera_profile import with_profile
 from tilehdr.readers.image_file import ImageFile, linear_windows
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.sensor.layout import Layout
@@ -39,7 +38,6 @@ def describe_array(
     black: Values | None = None,
     white: Values | None = None,
     gamma: str | float | None = None,
-    camera_profile: str | None = None,
     warn: Warn,
 ) -> list[Frame]:
     """The frames of a (frame, y, x) or (frame, y, x, 3) array, or of a list of images.
@@ -57,7 +55,7 @@ def describe_array(
     images = _split(array)
     entries = reconcile.with_exposures([stated] * len(images), exposures)
     frames = layers.describe(images, entries, "linear" if gamma is None else parse_gamma(gamma), warn)
-    return with_profile(reconcile.reconcile_frames(frames, entries, warn), camera_profile)
+    return reconcile.reconcile_frames(frames, entries, warn)
 
 
 def array_windows(array: Any, frames: Sequence[Frame]) -> list[Windows]:

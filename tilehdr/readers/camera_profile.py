@@ -1,5 +1,6 @@
 """A camera's colour matrices from another file: a DNG of the same model, or a DCP profile."""
 
+import os
 import struct
 from dataclasses import replace
 
@@ -14,11 +15,11 @@ from tilehdr.storage.sources import open_source, reading
 _MARKS = (b"II*\0", b"MM\0*", b"IIRC", b"MMCR")  # DNG, then DCP
 
 
-def with_profile(frames: list[Frame], source: str | None) -> list[Frame]:
+def with_profile(frames: list[Frame], source: str | os.PathLike[str] | None) -> list[Frame]:
     """The frames with the matrices of the file at `source`, if one is given, in place of their own."""
     if source is None:
         return frames
-    matrices = _read_matrices(source)
+    matrices = _read_matrices(os.fspath(source))
     profiled = []
     for frame in frames:
         camera = dng_tags.with_matrices(frame.camera, matrices)

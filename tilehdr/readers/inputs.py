@@ -13,7 +13,6 @@ from tilehdr.errors import InputError
 from tilehdr.formats import limits
 from tilehdr.formats.quantities import Values, parse_gamma
 from tilehdr.readers import layers, reconcile
-from tilehdr.readers.camera_profile import with_profile
 from tilehdr.readers.frame_list import Entry, is_frame_list, read_frame_list
 from tilehdr.readers.image_file import ImageFile, linear_windows
 from tilehdr.readers.isolation import isolated, stop_helpers_soon
@@ -51,7 +50,6 @@ def describe(
     black: Values | None = None,
     white: Values | None = None,
     gamma: str | float | None = None,
-    camera_profile: str | None = None,
     isolate: bool = False,
     warn: Warn,
 ) -> list[Frame]:
@@ -74,7 +72,7 @@ def describe(
         frames, warnings = _describe(files, exposures, curve)
     for message in warnings:
         warn(message)
-    return [replace(frame, isolated=isolate) for frame in with_profile(frames, camera_profile)]
+    return [replace(frame, isolated=isolate) for frame in frames]
 
 
 def headers(source: str) -> list[Frame]:
