@@ -244,7 +244,9 @@ def _corrected(raw: Any, frame: Frame) -> tuple[np.ndarray, tuple[int, int]]:
     sites = [raw.raw_color(top + y, left + x) for y, x in np.ndindex(2, 2)] if is_mosaic else []
     as_stored = {"no_auto_scale": True, "no_auto_bright": True, "gamma": (1, 1), "output_bps": 16, "user_flip": 0}
     cells = raw.postprocess(half_size=is_mosaic, four_color_rgb=True, output_color=rawpy.ColorSpace.raw, **as_stored)
-    image = frame.layout.join(np.moveaxis(cells, 2, 0)[sites]) if is_mosaic else cells
+    image = np.empty((2 * cells.shape[0], 2 * cells.shape[1]), cells.dtype) if is_mosaic else cells
+    for site, colour in enumerate(sites):  # one at a time, since these sensors are huge
+        image[site // 2 :: 2, site % 2 :: 2] = cells[..., colour]
     return image, (frame.origin[0] - top, frame.origin[1] - left)
 
 
