@@ -23,9 +23,11 @@ from tilehdr.align import warp
 from tilehdr.align.block import Alignment, align_block
 from tilehdr.align.motion import estimate_motions
 from tilehdr.box import Box
-from tilehdr.fuse import spatial, temporal, wpca
+from tilehdr.fuse import passes, temporal, wpca
+from tilehdr.fuse.channels import YUVW
 from tilehdr.fuse.fusion import fuse_tile
 from tilehdr.fuse.options import Fusion
+from tilehdr.fuse.spectral import SIZE
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.overview import shrink
@@ -66,12 +68,12 @@ def _multiply_add(rounds: int, start: float) -> float:
 
 def gigaflops(arguments: tuple) -> float:
     """The rate of one pass with its shortcut for flat groups off, so that its operations can be counted."""
-    noisy, *_, target, _, step = arguments
-    size, count = (LANES if noisy.shape[3] == 1 else 2 * LANES), step.neighbours
-    groups = (target.shape[0] + wpca.REACH) * (target.shape[1] + wpca.REACH) / step.stride**2
-    distances, products, inverse = 3 * LANES**3, 4 * count * size**2, (2 + 4 * step.sharpenings) * size**3
+    image, _, target, origin, step = arguments
+    count, groups = step.neighbours or wpca.LOCAL**2, len(wpca.references(image.visibility, target, origin, step))
+    products, inverse = 4 * count * SIZE**2, 2 * SIZE**3
+    search_or_threshold = 3 * LANES**3 if step.neighbours else 4 * SIZE**3
     seconds = cpu_seconds(lambda: wpca.filter_image(*arguments[:-1], step._replace(flat=0.0)))
-    return groups * (distances + len(noisy) * (products + inverse)) / seconds / 1e9
+    return groups * (products + inverse + search_or_threshold) / seconds / 1e9
 
 
 def vector_share(kernel: numba.core.dispatcher.Dispatcher) -> str:
@@ -91,12 +93,12 @@ def measure(scene: Path | None, against_bm3d: bool) -> bool:
     motions = estimate_motions(bracket, [shrink(sensor.layout.split(raw), 1) for raw in raws], 1)
     box, megapixels = Box.of(bracket.plane_shape), SHAPE[0] * SHAPE[1] / 1e6
     stack = align_block(raws, box, bracket, motions, Alignment())
-    with patch.object(spatial, "filter_image", wraps=wpca.filter_image) as spy:
+    with patch.object(passes, "filter_image", wraps=wpca.filter_image) as spy:
         fuse_tile(stack, box, box, bracket, Fusion())
-    passes = [call.args for call in spy.call_args_list]
+    calls = [call.args for call in spy.call_args_list[:2]]  # the two at full size
     fusing = cpu_seconds(lambda: fuse_tile(stack, box, box, bracket, Fusion()))
     peak = 10**7 * 12 * 2 * LANES / cpu_seconds(lambda: _multiply_add(10**7, 1e-3)) / 1e9
-    rates = " and ".join(f"{gigaflops(arguments):.0f}" for arguments in passes)
+    rates = " and ".join(f"{gigaflops(arguments):.0f}" for arguments in calls)
     print(f"  fusion: {fusing / megapixels:.3f} CPU s a megapixel; its passes {rates} GFLOP/s")
     for kernel in HOT:
         print(f"  {kernel.__name__}: vector arithmetic {vector_share(kernel)}")
@@ -104,7 +106,8 @@ def measure(scene: Path | None, against_bm3d: bool) -> bool:
         return True
     import bm3d
 
-    channels = passes[0][0][(..., *box.relative_to(box.grow(2 * wpca.REACH)).slices, 0)].transpose(1, 2, 0)
+    image, _, _, (top, left), _ = calls[0]
+    channels = image.values[box.relative_to(Box(top, left, top, left)).slices] @ YUVW.T
     started = time.process_time()
     bm3d.bm3d(channels / np.ptp(channels), 1 / np.ptp(channels))
     peer = time.process_time() - started

@@ -73,7 +73,9 @@ class MemoryModel:
         window = max(4 * self.frame(frame, window_shape(frame)) for frame in self.spec.frames)
         block = pixels(BLOCK + 128)
         tile_pixels, region_pixels = pixels(tile + 2 * self.spec.halo), pixels(region + 2 * self.spec.halo)
-        working = 32 if self.spec.settings.method == "wpca" else 32 + 40 * count  # the paper's keeps frames apart
+        working = 40 if planes in (3, 4) else 62  # other layouts are rearranged into four planes
+        if self.spec.settings.method != "wpca":
+            working = 32 + 40 * count  # the paper's keeps frames apart
         return {
             "read": whole + window,
             "calibrate": 7 * self.overviews() // 4 + 6 * MB * count + 25 * MB,

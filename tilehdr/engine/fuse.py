@@ -15,6 +15,7 @@ from tilehdr.engine.calibrate import bracket_of
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.spec import CHUNK, MergeSpec, fusion_of
 from tilehdr.fuse.fusion import fuse_tile
+from tilehdr.fuse.fusion import halo as fusion_halo
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.storage.work_store import Arrays, WorkStore
 
@@ -65,8 +66,10 @@ def fuse_region(plan: Plan, stack: Any, region: Box, bracket: Bracket) -> np.nda
     import dask.array as da
     from dask.local import get_sync
 
-    halo, fusion = plan.halo, fusion_of(plan.settings)
-    outer = region.grow(halo).intersect(extent(bracket))
+    # A plan of an older release may state a narrower halo. Tiles need today's, but only the plan's is aligned.
+    fusion = fusion_of(plan.settings)
+    halo = max(plan.halo, fusion_halo(fusion, plan.layout))
+    outer = region.grow(halo).intersect(plan.area.grow(plan.halo)).intersect(extent(bracket))
     tiles = Grid(*(_tile_spans(side.start, side.stop, plan.schedule.tile, halo) for side in region.slices))
 
     def fuse(window: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:

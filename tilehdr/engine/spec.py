@@ -69,7 +69,8 @@ def specify(frames: Sequence[Frame], settings: Settings, outputs: Iterable[str] 
         height, width = whole.shape
         raise InputError(f"The crop lies outside the frames, which are {width} × {height}. Give X,Y,WIDTH,HEIGHT.")
     # A crop grows to whole cells, so that the mosaic keeps its pattern.
-    spec = MergeSpec(tuple(frames), settings, kept.shrink(frames[0].layout.period), halo(fusion_of(settings)))
+    layout = frames[0].layout
+    spec = MergeSpec(tuple(frames), settings, kept.shrink(layout.period), halo(fusion_of(settings), layout))
     for output in outputs:
         check_output(output, spec.shape, spec.layout, look_of(settings))
     return spec

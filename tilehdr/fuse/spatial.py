@@ -1,33 +1,52 @@
-"""The denoising of a collapsed image: stabilise, rotate the colours, filter groups of patches, and go back."""
+"""The denoising of a collapsed image: filter it at full size, then take its low frequencies from reduced images."""
 
-from functools import reduce
-
-import cv2
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.fuse.channels import CollapsedStabiliser, colour_rotation, restore, stabilise
-from tilehdr.fuse.search import PATCH
+from tilehdr.fuse.anscombe import CollapsedStabiliser
+from tilehdr.fuse.lift import shadow_lift
+from tilehdr.fuse.passes import Passes, colour_means, filter_layout, filter_planes, reach, to_planes
+from tilehdr.fuse.pyramid import mirrored, reduce, smooth
 from tilehdr.fuse.temporal import Collapsed
-from tilehdr.fuse.wpca import REACH, Pass, filter_image
+from tilehdr.fuse.wpca import CHANNELS, PATCH, Lattice, Pass
 from tilehdr.sensor.bracket import Bracket
+from tilehdr.sensor.layout import Layout
 
-# The first pass thresholds each channel near its noise eigenvalues' edge, (1 + √(16 / K))². Later ones are Wiener's
-# filter on all colours together, with the pass before as their pilot; a pilot can be rough.
-PRESETS = {
-    "fast": (Pass(4, 16, 5.0, 2, 1.15),),
-    "balanced": (Pass(4, 8, 8.0, 2, 1.15), Pass(3, 48, 1.3, 0, 0.03)),
-    "best": (Pass(3, 16, 5.0, 2, 1.15), Pass(3, 48, 0.6, 0, 0.03), Pass(2, 64, 1.0, 0, 0.01)),
+# The passes on the image reduced by each factor, from full size down.
+Scales = dict[int, Passes]
+
+# A second pass leaves even areas so smooth that they look like wax. This share of the noise is put back, as fine grain.
+SPARED = 0.03
+
+_LOCAL = Pass(Lattice(4, 8, 4), level=4.0, flat=1.05, negligible=0.004)
+_DENSE = _LOCAL._replace(lattice=Lattice(4, 4, 2))
+_WIENER = Pass(Lattice(1, 13, 5), level=1.3, flat=0.015, negligible=0.02, neighbours=32, shifts=(1,))
+# A pass that no other follows has to be surer of what is flat.
+_QUARTER = (_DENSE._replace(flat=1.15),)
+PRESETS: dict[str, Scales] = {
+    "fast": {1: (_LOCAL._replace(flat=1.15),), 4: _QUARTER},
+    "balanced": {1: (_LOCAL, _WIENER), 4: _QUARTER},
+    "best": {
+        1: (
+            _DENSE._replace(negligible=0.002, shifts=(0, 1)),
+            _WIENER._replace(lattice=Lattice(1, 10, 3), negligible=0.004, shifts=(0, 1)),
+        ),
+        2: (_DENSE, _WIENER._replace(negligible=0.004)),
+        4: _QUARTER,
+    },
 }
 
 
-def halo(passes: tuple[Pass, ...]) -> int:
-    return REACH * len(passes)
+def halo(scales: Scales, layout: Layout) -> int:
+    """How many plane pixels around it a pixel of `denoise` depends on."""
+    margin = widest = 0
+    for factor, passes in reversed(_reduced(scales, layout)):
+        margin += 5 * factor // 2  # to the far side of the next cell but one
+        widest = max(widest, margin + factor * sum(step.reach for step in passes))
+    return max(widest, margin + reach(scales[1], layout))
 
 
-def denoise(
-    collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, passes: tuple[Pass, ...], strength: float
-) -> np.ndarray:
+def denoise(collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, scales: Scales, strength: float) -> np.ndarray:
     """Denoise a collapsed image: section 3.3 of the paper, on the frames' mean instead of on each frame.
 
     Parameters
@@ -43,55 +62,63 @@ def denoise(
     -------
     The light in `core`, float32 (plane, y, x).
     """
-    area = core.grow(halo(passes))
-    rows = _mirrored(area.top, area.bottom, box.top, box.bottom)
-    columns = _mirrored(area.left, area.right, box.left, box.right)
-    curve = CollapsedStabiliser.of(bracket)
-    rotation = colour_rotation(bracket.layout)
-    noisy = np.empty((len(rotation), *area.shape, 1), np.float32)
-    variance = np.empty(area.shape, np.float32)
-    stabilise(*collapsed, rows, columns, curve, rotation, noisy.reshape(noisy.shape[:3]), variance)
-    # Correlated noise gathers in a patch's smooth components, and the filter has to reach those.
-    grain = float(np.mean(bracket.models[bracket.reference].grain))
-    noise = _patch_means(variance) * np.float32(strength**2 * grain)
-    del collapsed, variance  # so that the passes reuse their memory: fresh pages are slow to fault in
+    layout, curve, reduced = bracket.layout, CollapsedStabiliser.of(bracket), _reduced(scales, bracket.layout)
+    grain = bracket.models[bracket.reference].grain
+    # Each scale corrects the one before, which therefore has to cover the cells that it interpolates between.
+    targets = [core]
+    for factor, _ in reversed(reduced):
+        targets.insert(0, targets[0].shrink(factor).grow(2).scale(factor))
 
-    pilot = noisy
-    for index, step in enumerate(passes):
-        if index == 1 and len(rotation) in (3, 4):  # which fit one joint patch
-            noisy = _interleave(noisy)
-            pilot = _interleave(pilot)
-        target = Box.of(area.shape).grow(-REACH * (index + 1))
-        pilot = filter_image(noisy, pilot, np.ascontiguousarray(pilot[0, :, :, 0]), noise, target, area[:2], step)
-    del noisy
+    area = targets[0].grow(reach(scales[1], layout)).shrink(2).scale(2)
+    values, noise = curve.stabilise(*(mirrored(image, box, area) for image in collapsed))
+    passes = _for_noise(scales[1], 1, grain, strength)
+    result = filter_layout(values, noise, area, targets[0], passes, curve.black, layout)
+    if len(passes) > 1:
+        result += np.float32(SPARED) * (values[:, *targets[0].relative_to(area).slices] - result)
+    del values, noise
 
-    channels = _planar(pilot[:, *core.relative_to(area).slices])[: len(rotation)]
-    light = np.empty_like(channels)
-    restore(channels, curve, rotation, light)
-    return light
-
-
-def _mirrored(start: int, stop: int, first: int, end: int) -> np.ndarray:
-    """Indices, into an axis that holds `first` to `end`, of `start` to `stop`."""
-    size = end - first
-    folded = (np.arange(start, stop) - first) % (2 * size)
-    return np.minimum(folded, 2 * size - 1 - folded).astype(np.uint64)
-
-
-def _patch_means(variance: np.ndarray) -> np.ndarray:
-    """The mean of the patch at each corner. Not by running sums, whose rounding would depend on the tile."""
-    height, width = (size - PATCH + 1 for size in variance.shape)
-    rows = reduce(np.add, (variance[row : row + height] for row in range(PATCH)))
-    means = np.ones_like(variance)
-    means[:height, :width] = reduce(np.add, (rows[:, left : left + width] for left in range(PATCH))) / PATCH**2
-    return means
+    for (factor, passes), held, target in zip(reduced, targets, targets[1:], strict=False):
+        cells = held.shrink(factor)
+        area = cells.grow(sum(step.reach for step in passes))
+        # Means of light, not of stabilised values: whatever the finer scales did, the level is that of the frames.
+        light, variance = (reduce(mirrored(image, box, area.scale(factor)), factor) for image in collapsed)
+        light, variance = colour_means(light, layout), colour_means(variance, layout, 2) / np.float32(factor**2)
+        values, noise = curve.stabilise(light, variance)
+        coarse = filter_planes(values, noise, area, cells, _for_noise(passes, factor, grain, strength), curve.black)
+        coarse -= curve.apply(colour_means(reduce(curve.restore(result), factor), layout))
+        if target == core:
+            lift = shadow_lift(light, variance, values, noise, factor)[:, *cells.relative_to(area).slices]
+            coarse -= lift * np.float32(min(strength, 1) ** 2)
+        result = (
+            to_planes(smooth(coarse), cells.grow(-1), factor, target, layout)
+            + result[:, *target.relative_to(held).slices]
+        )
+    return curve.restore(result)
 
 
-def _interleave(channels: np.ndarray) -> np.ndarray:
-    spare = [np.zeros_like(channels[0])] * (4 - len(channels))
-    return cv2.merge([*channels, *spare])[None]
+def _reduced(scales: Scales, layout: Layout) -> list[tuple[int, Passes]]:
+    """The scales below full size. A large cell is so wide, and has so many samples, that half the factor will do."""
+    halved = layout.planes > CHANNELS
+    return [(factor // 2 if halved else factor, passes) for factor, passes in scales.items() if factor > 1]
 
 
-def _planar(image: np.ndarray) -> np.ndarray:
-    """(channel, y, x), from either form that a pass takes."""
-    return np.ascontiguousarray(np.moveaxis(image, 3, 1).reshape(-1, *image.shape[1:3]))
+def _for_noise(passes: Passes, factor: int, grain: tuple[float, float], strength: float) -> Passes:
+    """Passes for an image reduced by `factor`, whose noise is stated as if it were white and of strength 1.
+
+    Correlated noise gathers in a patch's smooth components, and the threshold has to reach those. A group's total
+    variance, which tells whether it is flat, grows only with that of a pixel.
+    """
+    smooth, pixel = (strength**2 * grain_at(side, grain) for side in (PATCH * factor, factor))
+    return tuple(
+        step._replace(level=step.level * smooth, flat=step.flat * pixel, negligible=step.negligible / factor / strength)
+        for step in passes
+    )
+
+
+def grain_at(side: int, grain: tuple[float, float]) -> float:
+    """The variance of means of `side` × `side` pixels over what white noise gives, from that of 2×2 and 4×4.
+
+    Once a square is wider than the correlation, only its rim falls short, so the root is linear in 1 / side.
+    """
+    two, four = np.sqrt(grain)
+    return 1.0 if side == 1 else float(four + max(four - two, 0) * (1 - 4 / side)) ** 2
