@@ -14,6 +14,7 @@ from tilehdr.cli.main import cli
 MESSAGES = "-q --quiet -v --verbose --json"
 LOOK = "--white-balance --colour-space --tone --ev --compression --detail --depth --quality --ultra-hdr --max-side"
 LIGHT = """--preset --strength --crop --wrap --align --no-align --keep-hot-pixels --exposures --pattern --black --white
+    --raw-size --packing
     --gamma --method --patch --neighbours --search --h --tau --components --similarity --no-similarity --weighting
     --fill-clipped --no-fill-clipped --camera-profile"""
 MACHINE = "--memory --workers --tile --work-dir"

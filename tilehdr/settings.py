@@ -61,7 +61,17 @@ class Settings(Look):
         None, "The white level, or one for each site of the pattern.", metavar="VALUE", section=FRAMES
     )
     gamma: str | float | None = option(
-        None, "How developed layers are encoded: linear, srgb or a number.", metavar="CURVE", section=FRAMES
+        None,
+        "How pictures and layers are encoded: linear, srgb, bt709, pq, hlg or a number. "
+        "By default, or with auto, the curve is recovered from the frames.",
+        metavar="CURVE",
+        section=FRAMES,
+    )
+    raw_size: Values | None = option(
+        None, "The size of frames that have no header, such as 1920x1080.", metavar="WIDTHxHEIGHT", section=FRAMES
+    )
+    packing: str | int | None = option(
+        None, "How those store a sample: 8, 16, 16be, 12le, 12be, mipi10 and so on.", metavar="NAME", section=FRAMES
     )
 
     memory: float | str | None = option(
@@ -114,8 +124,8 @@ class Settings(Look):
         readers: dict[str, Callable[[Any], Any]] = {
             "reference": _reference,
             "crop": _crop,
-            **dict.fromkeys(("exposures", "black", "white"), _values),
-            "gamma": str,
+            **dict.fromkeys(("exposures", "black", "white", "raw_size"), _values),
+            **dict.fromkeys(("gamma", "packing"), str),
             "memory": _memory,
             "camera_profile": lambda value: absolute(_text(value)),  # workers read it too
             **dict.fromkeys(("report", "work_dir", "scheduler", "pattern"), _text),

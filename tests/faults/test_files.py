@@ -91,8 +91,8 @@ def test_not_a_raw_at_all(bench):
     paths = bench.write(expose(scene()))
     paths[1].write_bytes(paths[1].read_bytes()[:70_000])
     assert f"{paths[1]}: the file is damaged or incomplete (it is truncated" in bench.refusal(paths)
-    paths[0].write_bytes(imagecodecs.jpeg8_encode(np.zeros((8, 8), np.uint8)))
-    assert f"{paths[0]}: a JPEG picture, not a RAW file" in bench.refusal(paths)
+    paths[1].write_bytes(imagecodecs.jpeg8_encode(np.zeros((8, 8), np.uint8)))
+    assert f"{paths[1]}: is a developed picture, and other frames are RAW files" in bench.refusal(paths)
 
 
 def test_an_earlier_result_is_not_taken_for_a_frame(bench):

@@ -10,7 +10,6 @@ import fsspec
 import numpy as np
 import OpenEXR
 import pytest
-import rawpy
 import tifffile
 import xarray as xr
 import zarr
@@ -18,7 +17,7 @@ import zarr
 from tests.support.raw_files import frames_of, noise, read, write_camera_raw, write_raw
 from tilehdr.errors import InputError
 from tilehdr.formats import limits
-from tilehdr.readers import tiff_windows
+from tilehdr.readers import libraw_header, tiff_windows
 from tilehdr.readers.arrays import array_windows, describe_array
 from tilehdr.readers.inputs import decode
 
@@ -41,12 +40,12 @@ def test_wildcards_expand_in_natural_order_and_skip_resource_files(bracket):
 
 
 def test_describing_camera_files_decodes_nothing(bracket, tmp_path, monkeypatch):
-    class HeaderOnly(rawpy.RawPy):
+    class HeaderOnly(libraw_header.RawFile):
         def __getattribute__(self, name):
-            assert name in ("set_unpack_params", "open_file", "sizes", "num_colors", "color_desc", "close")
+            assert name in ("set_unpack_params", "open_file", "sizes", "num_colors", "color_desc", "close", "contents")
             return super().__getattribute__(name)
 
-    monkeypatch.setattr(rawpy, "RawPy", HeaderOnly)
+    monkeypatch.setattr(libraw_header, "RawFile", HeaderOnly)
     monkeypatch.delattr(tiff_windows._Pieces, "read")
     assert len(frames_of(bracket)) == 3
     (frame,) = frames_of(write_camera_raw(tmp_path / "a.nef", STACK[0] // 4, 1 / 8, "GBRG"))
@@ -110,7 +109,8 @@ def test_too_many_frames(bracket):
     [
         (None, "no such file"),
         (b"", "is empty"),
-        (b"\x89PNG\r\n", "a PNG picture"),
+        (b"\x89PNG\r\n", "damaged"),
+        (b"GIF89a\1\0", "a GIF picture"),
         (b"II*\0\x08\0\0\0", "damaged"),
         (b"II*\0\0\0\1\0" + bytes(99), "it ends before its list of tags"),
         (b'<?xpacket?><x:xmpmeta photoshop:ICCProfile="sRGB">', "an XML sidecar"),

@@ -80,10 +80,17 @@ def test_an_embedded_profile_gives_curve_and_primaries(tmp_path, lights, profile
     assert not warnings
 
 
-def test_layers_with_a_contrast_curve_are_said_not_to_be_linear(tmp_path, lights):
-    warnings = []
-    frames_of(write_layers(tmp_path, lights, "contrasty", iccprofile=imagecodecs.cms_profile("srgb")), warnings)
-    assert "cannot be made linear" in warnings[0]
+@pytest.mark.parametrize("kind", ["profile", "untagged", "float"])
+def test_layers_with_a_contrast_curve_are_made_linear(tmp_path, lights, kind):
+    profile = {"iccprofile": imagecodecs.cms_profile("srgb")} if kind == "profile" else {}
+    paths, warnings = write_layers(tmp_path, lights, "contrasty", **profile), []
+    for path in paths if kind == "float" else ():
+        tifffile.imwrite(path, np.float32(tifffile.imread(path) / 65535) ** 2.2, photometric="rgb")
+    image, frame = decode(frames_of(paths, warnings, exposures="1,4,16")[1])
+    lit = (lights[1] > 0.02) & (lights[1] < 0.5)
+    ratios = image[lit] / lights[1][lit]
+    assert not warnings and frame.response.source == "recovered"
+    np.testing.assert_allclose(ratios / np.median(ratios), 1, atol=0.04)
 
 
 @pytest.mark.parametrize("dtype", ["u1", "u2"])

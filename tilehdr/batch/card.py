@@ -12,7 +12,8 @@ from tilehdr.engine.observer import Observer
 from tilehdr.errors import InputError
 from tilehdr.readers import inputs
 from tilehdr.readers.isolation import isolated
-from tilehdr.readers.recognise import NotAFrame
+from tilehdr.readers.recognise import Headerless, NotAFrame
+from tilehdr.readers.table import PICTURE, READERS
 from tilehdr.sensor.frame import Frame
 from tilehdr.storage import sources
 from tilehdr.storage.faults import retry
@@ -20,6 +21,7 @@ from tilehdr.storage.faults import retry
 RESULT_MARK = "_hdr"  # ends the name of each result, so that none is ever taken for a frame
 _CAMERA_FOLDER = re.compile(r"(^|/)\d{3}[A-Z0-9_]{5}$")  # 100CANON, 101CANON: a bracket may run on into the next
 _RAW_SUFFIX = re.compile(r"\.(dng|cr[23w]|nef|nrw|arw|raf|orf|rw2|pef|srw|3fr|iiq|raw|tiff?)$", re.IGNORECASE)
+_PICTURE_SUFFIX = re.compile(r"\.(jpe?g|png|bmp|hei[cf]|hif|avif)$", re.IGNORECASE)
 _RESULT = re.compile(rf"{RESULT_MARK}\.(dng|exr|tiff?|btf|jpe?g|png)$")
 _OWN_FOLDER = re.compile(rf"({RESULT_MARK}(\.ome)?\.(zarr|dzi)|tilehdr-\w+\.work)/")
 _KEPT_TAGS = ("BodySerialNumber", "CameraSerialNumber", "FocalLength")
@@ -39,12 +41,21 @@ class Shot:
     def stem(self) -> str:
         return re.sub(r"(?i)\.([a-z]\w{0,4}|3fr)$", "", self.name)
 
+    @property
+    def rank(self) -> int:
+        """That of its reader. An unreadable file comes after every other."""
+        return READERS[self.frames[0].reader].rank if self.frames else PICTURE + 1
+
+    @property
+    def is_picture(self) -> bool:
+        return self.rank == PICTURE if self.frames else _PICTURE_SUFFIX.search(self.name) is not None
+
 
 @dataclass(frozen=True)
 class Card:
     brackets: dict[str, list[Shot]]  # by the name of the result, without its suffix
     strays: list[Shot]
-    others: list[str]  # JPEGs, sidecars, movies, second copies and earlier results
+    others: list[str]  # JPEGs beside RAW files, sidecars, movies, second copies and earlier results
 
 
 def stated_exposure(frame: Frame) -> float | None:
@@ -52,16 +63,21 @@ def stated_exposure(frame: Frame) -> float | None:
     return frame.seconds and frame.seconds * (frame.iso or 100) / (frame.f_number or 1) ** 2
 
 
-def read_card(folder: str, size: int | None, observer: Observer) -> Card:
+def read_card(folder: str, size: int | None, observer: Observer, headerless: Headerless | None = None) -> Card:
     """`size` forces the number of frames in each bracket."""
     if not sources.exists(folder) or (not sources.is_url(folder) and not Path(folder).is_dir()):
-        raise InputError(f"{folder}: no such folder. Give the folder that holds the RAW files.")
+        raise InputError(f"{folder}: no such folder. Give the folder that holds the frames.")
     names = [name for name in retry(sources.names_below, folder) if not _OWN_FOLDER.search(name)]
-    shots = _without_copies(_read_shots(folder, names, observer))
-    if not shots:
-        raise InputError(f"{folder}: holds no RAW files. Give the folder that does.")
+    found = _read_shots(folder, names, observer, headerless)
+    shots = _without_copies([shot for shot in found if not shot.is_picture])
+    pictures = _without_copies(_unpaired([shot for shot in found if shot.is_picture], shots))
     brackets = _grouped(shots, size)
+    if not brackets or size is None:  # Where other files fill brackets of a forced size, pictures are not forced too.
+        brackets += _grouped(pictures, size)
     in_brackets = {shot.name for bracket in brackets for shot in bracket}
+    shots += [shot for shot in pictures if shot.name in in_brackets] if shots else pictures
+    if not shots:
+        raise InputError(f"{folder}: holds no RAW files or pictures. Give the folder that does.")
     shot_names = {shot.name for shot in shots}
     return Card(
         _named(brackets),
@@ -70,24 +86,24 @@ def read_card(folder: str, size: int | None, observer: Observer) -> Card:
     )
 
 
-def _read_shots(folder: str, names: list[str], observer: Observer) -> list[Shot]:
+def _read_shots(folder: str, names: list[str], observer: Observer, headerless: Headerless | None) -> list[Shot]:
     shots = []
     for number, name in enumerate(names):
         observer.progress("scan", number / len(names), None)
-        if shot := _read_shot(sources.join(folder, name), name):
+        if shot := _read_shot(sources.join(folder, name), name, headerless):
             shots.append(shot)
     observer.progress("scan", 1, None)
     return shots
 
 
-def _read_shot(source: str, name: str) -> Shot | None:
+def _read_shot(source: str, name: str, headerless: Headerless | None) -> Shot | None:
     """None for a file that is no frame, or is an earlier result."""
     if _RESULT.search(name):
         return None
     try:
-        frames = retry(isolated, source, inputs.HEADER_SECONDS, _bare_frames, source)
+        frames = retry(isolated, source, inputs.HEADER_SECONDS, _bare_frames, source, headerless)
     except InputError as error:
-        if isinstance(error, NotAFrame) and not _RAW_SUFFIX.search(name):
+        if isinstance(error, NotAFrame) and not (_RAW_SUFFIX.search(name) or _PICTURE_SUFFIX.search(name)):
             return None
         return Shot(source, name, fault=str(error))  # It holds a frame's place in its bracket.
     return None if frames[0].merged else Shot(source, name, frames)
@@ -117,10 +133,10 @@ def _named(brackets: list[list[Shot]]) -> dict[str, list[Shot]]:
     return named
 
 
-def _bare_frames(source: str) -> tuple[Frame, ...]:
+def _bare_frames(source: str, headerless: Headerless | None) -> tuple[Frame, ...]:
     """Maker notes are large, and a card has thousands."""
     frames = []
-    for frame in inputs.headers(source):
+    for frame in inputs.headers(source, headerless):
         tags = {name: value for name, value in frame.camera.tags.items() if name in _KEPT_TAGS}
         frames.append(replace(frame, camera=replace(frame.camera, tags=tags)))
     return tuple(frames)
@@ -129,10 +145,20 @@ def _bare_frames(source: str) -> tuple[Frame, ...]:
 def _without_copies(shots: list[Shot]) -> list[Shot]:
     """Of a RAW file and the DNG or TIFF that was made from it, keep the nearest to the sensor."""
     best: dict[str, Shot] = {}
-    rank = {"LibRaw": 0, "DNG": 1}
-    for shot in sorted(shots, key=lambda shot: rank.get(shot.frames[0].reader, 2) if shot.frames else 3):
+    for shot in sorted(shots, key=lambda shot: shot.rank):
         best.setdefault(shot.stem, shot)
     return [shot for shot in shots if best[shot.stem] is shot]
+
+
+def _unpaired(pictures: list[Shot], others: list[Shot]) -> list[Shot]:
+    """The pictures whose shot no other file holds. A camera may keep its JPEGs in a folder of their own."""
+
+    def moment(shot: Shot) -> object:
+        taken = shot.frames[0].taken if shot.frames else None
+        return int(taken) if taken else sources.base_name(shot.stem).casefold()
+
+    paired = {shot.stem.casefold() for shot in others} | set(map(moment, others))
+    return [shot for shot in pictures if shot.stem.casefold() not in paired and moment(shot) not in paired]
 
 
 def camera_of(frame: Frame) -> tuple[object, ...]:

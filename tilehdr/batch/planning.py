@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from math import ceil, prod
 from pathlib import Path
+from typing import Any
 
 from tilehdr.batch.card import Card
 from tilehdr.batch.series import SeriesScale, find_series, frames_in, scale_of
@@ -89,8 +90,8 @@ def items_of(card: Card, output: str, formats: Sequence[str]) -> list[BatchItem]
 def frames_of(item: BatchItem, settings: Settings, warn: Warn) -> list[Frame]:
     if item.fault:
         raise InputError(item.fault)
-    frames = inputs.describe(item.sources, **section(settings, FRAMES), isolate=True, warn=warn)
-    return with_profile(frames, settings.camera_profile)
+    hints: dict[str, Any] = section(settings, FRAMES) | {"response": item.scale.response}
+    return with_profile(inputs.describe(item.sources, **hints, isolate=True, warn=warn), settings.camera_profile)
 
 
 def sample_specs(batch: Batch, items: Sequence[BatchItem]) -> list[MergeSpec]:

@@ -1,4 +1,4 @@
-"""One scale and one white balance for the brackets of a series, such as the positions of a panorama."""
+"""One scale, one white balance and one response for the brackets of a series, such as the positions of a panorama."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,16 +10,20 @@ import numpy as np
 from tilehdr.batch.card import Shot, camera_of, stated_exposure
 from tilehdr.box import Box
 from tilehdr.develop.balance import Neutral, choose_neutral
+from tilehdr.develop.blocks import ignore
 from tilehdr.develop.look import parse_white_balance
 from tilehdr.errors import InputError
 from tilehdr.formats.windows import Windows, per_pixel
 from tilehdr.readers import inputs
 from tilehdr.readers.camera_profile import with_profile
-from tilehdr.sensor.frame import Frame
+from tilehdr.readers.table import READERS
+from tilehdr.sensor.frame import Frame, Response
 from tilehdr.sensor.radiance import Radiance
-from tilehdr.settings import Settings
+from tilehdr.sensor.response import common_response
+from tilehdr.settings import FRAMES, Settings, section
 
 LONGEST_PAUSE = 15 * 60  # seconds between two brackets of one series
+_COMPARED = 5  # brackets at most, that give a series its response
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class SeriesScale:
     unit: Frame | None = None  # the series' shortest exposure, whose white is light 1
     brightness: float = 1.0
     flat: bool = False  # no bracket states differing exposures, so the measured ones add to `brightness`
+    response: Response | None = None  # of developed frames
 
 
 def find_series(brackets: dict[str, list[Shot]], match: str) -> list[list[str]]:
@@ -58,16 +63,28 @@ def frames_in(shots: Sequence[Shot]) -> list[Frame]:
 
 
 def scale_of(series: Sequence[Sequence[Shot]], settings: Settings) -> SeriesScale:
-    """From the headers, and from one decoded frame where they give no white balance."""
+    """From the headers, from one decoded frame where they give no white balance, and from a few developed brackets."""
     brackets = [frames_in(shots) for shots in series]
     middles = [frames[len(frames) // 2] for frames in brackets]
-    neutral = _common_neutral(middles, settings)
+    neutral, response = _common_neutral(middles, settings), _common_response(series, settings)
     if settings.exposures or not all(stated_exposure(frames[0]) for frames in brackets):
-        return SeriesScale(neutral)
+        return SeriesScale(neutral, response=response)
     unit = min((frames[0] for frames in brackets), key=lambda frame: stated_exposure(frame) or 0)
     usual = median_high(stated_exposure(frame) or 0 for frame in middles)
     flat = all(stated_exposure(frames[0]) == stated_exposure(frames[-1]) for frames in brackets)
-    return SeriesScale(neutral, unit, usual / (stated_exposure(unit) or usual), flat)
+    return SeriesScale(neutral, unit, usual / (stated_exposure(unit) or usual), flat, response)
+
+
+def _common_response(series: Sequence[Sequence[Shot]], settings: Settings) -> Response | None:
+    """None unless most of the brackets that are looked at are developed."""
+    plain = [shots for shots in series if all(shot.frames and READERS[shot.frames[0].reader].plain for shot in shots)]
+    found = []
+    for shots in plain[:: max(-(-len(plain) // _COMPARED), 1)]:
+        with suppress(InputError):  # its own bracket reports it
+            names = [shot.source for shot in shots]
+            found.append(inputs.describe(names, **section(settings, FRAMES), isolate=True, warn=ignore)[0].response)
+    responses = [response for response in found if response]
+    return common_response(responses) if 2 * len(responses) > len(found) else None
 
 
 def _common_neutral(middles: list[Frame], settings: Settings) -> Neutral | None:
@@ -84,7 +101,7 @@ def _common_neutral(middles: list[Frame], settings: Settings) -> Neutral | None:
 
 def _light_of(header: Frame, settings: Settings) -> Radiance:
     """One frame as if it were a result, so that its white balance can be chosen as a result's is."""
-    hints = {name: getattr(settings, name) for name in ("pattern", "black", "white", "gamma")}
+    hints = section(settings, FRAMES) | {"exposures": None}
     frames = inputs.describe(header.source, **hints, isolate=True, warn=lambda message: None)
     image, frame = inputs.decode(with_profile(frames, settings.camera_profile)[header.page])
     whites = frame.white or (max(float(np.nanmax(image)), max(frame.black) + 1),)

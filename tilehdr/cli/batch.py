@@ -68,6 +68,7 @@ def command(
     from tilehdr.formats.quantities import parse_exposures
     from tilehdr.jobs.batch import merge_card, plan_batch
     from tilehdr.jobs.lifecycle import plan_job
+    from tilehdr.readers.recognise import Headerless
     from tilehdr.storage.paths import absolute
 
     if output is None and not dry_run:
@@ -75,7 +76,7 @@ def command(
     settings, output = Settings(**options), output or "."
     if settings.exposures:
         size = size or len(parse_exposures(settings.exposures))
-    card = read_card(absolute(folder), size, terminal)
+    card = read_card(absolute(folder), size, terminal, Headerless.parse(settings.raw_size, settings.packing))
     batch = Batch(card, items_of(card, output, formats), output, match, settings)
     if dry_run:
         _show_grouping(terminal, batch)

@@ -16,6 +16,7 @@ from tilehdr.settings import Settings
 
 if TYPE_CHECKING:
     from tilehdr.jobs.info import Findings
+    from tilehdr.sensor.frame import Frame
 
 _UNUSED = {"report", "keep_work", "scheduler", "overwrite", *(setting.name for setting in fields(Look))}
 
@@ -60,7 +61,8 @@ def _data(findings: "Findings") -> dict[str, Any]:
         }
         for frame, model, evidence, shift in each
     ]
-    camera = measured.frames[measured.reference].camera
+    reference = measured.frames[measured.reference]
+    camera, response = reference.camera, reference.response
     return to_plain(
         {
             "width": plan.frames[0].shape[1],
@@ -69,6 +71,8 @@ def _data(findings: "Findings") -> dict[str, Any]:
             "camera": {"make": camera.make, "model": camera.model, "orientation": camera.orientation},
             "reference": measured.reference,
             "frames": frames,
+            "encoding": reference.encoding,
+            "response": response and {"source": response.source, "light": response.light},
             "disagreements": findings.disagreements,
             "plan": {
                 "memory": planned.memory,
@@ -94,6 +98,7 @@ def _lines(findings: "Findings") -> list[str]:
         ", ".join(filter(None, facts)),
         "",
         *_frame_tables(findings),
+        *_response_table(measured.frames[measured.reference]),
         "",
         *(findings.disagreements or ["The pixels contradict nothing that the files state."]),
         "",
@@ -121,6 +126,14 @@ def _frame_tables(findings: "Findings") -> list[str]:
         noise = f"{fmean(model.gain):.3g}", f"{fmean(model.read_variance) ** 0.5:.3g}"
         found.append((name, stops, levels_text(model.black), levels_text(model.clip), *noise, moved))
     return [*_table(read), "", *_table(found)]
+
+
+def _response_table(frame: "Frame") -> list[str]:
+    if not frame.response:
+        return [] if frame.encoding == "linear" else ["", f"Response curve: {frame.encoding}, as stated."]
+    codes, light = (4, 8, 16, 32, 64, 96, 128, 160, 192, 224, 240, 255), frame.response.light
+    stops = (f"{log2(light[code]):.2f}" if light[code] else "-" for code in codes)
+    return ["", f"Response curve: {frame.response.origin}.", *_table([("Code", *map(str, codes)), ("EV", *stops)])]
 
 
 def _setting_text(value: float | None) -> str:

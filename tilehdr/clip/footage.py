@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,12 @@ from tilehdr.clip.frame_cache import FrameCache
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.develop.blocks import ignore
 from tilehdr.errors import InputError
-from tilehdr.formats.quantities import Exposure, parse_exposure
+from tilehdr.formats.quantities import Exposure, parse_exposure, parse_gamma
 from tilehdr.readers import inputs
 from tilehdr.readers.arrays import array_windows, describe_array
 from tilehdr.readers.camera_profile import with_profile
 from tilehdr.readers.frame_list import Entry
-from tilehdr.sensor.frame import Frame, Warn
+from tilehdr.sensor.frame import Frame, Response, Warn
 from tilehdr.settings import FRAMES, section
 from tilehdr.storage.sources import is_url, is_zarr, reading
 
@@ -37,6 +37,7 @@ class FileFootage:
         self._hints: dict[str, Any] = _hints(settings) | {"isolate": settings.skip_corrupt}
         self._entries, self._settings = entries, settings
         self._pages = FrameCache(lambda _: len(inputs.describe(entries[0], **self._hints, warn=ignore)))
+        self.response: Response | None = None
 
     def __len__(self) -> int:
         return len(self._entries) if len(self._entries) > 1 else self._pages(0)
@@ -46,8 +47,17 @@ class FileFootage:
 
     def read(self, index: int, warn: Warn) -> Decoded:
         entry, page = (self._entries[index], 0) if len(self._entries) > 1 else (self._entries[0], index)
-        image, frame = _read_file(replace(entry, exposure=None), page, self._hints, self._settings, warn)
+        hints = self._hints | {"response": self.response}
+        image, frame = _read_file(replace(entry, exposure=None), page, hints, self._settings, warn)
         return image, exposed(frame, entry.exposure)
+
+    def describe(self, indices: Sequence[int], exposures: Sequence[str] | None) -> list[Frame]:
+        if len(self._entries) == 1:  # Its pages can only be described all together.
+            every = exposures and list(islice(cycle(exposures), len(self)))
+            return inputs.describe(self._entries, **self._hints, exposures=every, warn=ignore)
+        return inputs.describe(
+            [self._entries[each] for each in indices], **self._hints, exposures=exposures, warn=ignore
+        )
 
     def forget_before(self, index: int) -> None:
         pass
@@ -73,6 +83,7 @@ class ArrayFootage:
         frame_bytes = np.dtype(array.dtype).itemsize * np.prod(array.shape, dtype=float) / len(self)
         self._depth = max(min(depth, int(_MOST_CHUNK_BYTES / frame_bytes)), 1)
         self._slab = FrameCache(self._read_slab)
+        self.response: Response | None = None
 
     @classmethod
     def open(cls, source: str, settings: VideoSettings) -> "ArrayFootage":
@@ -91,12 +102,19 @@ class ArrayFootage:
         return 0 <= index < len(self)
 
     def read(self, index: int, warn: Warn) -> Decoded:
-        pixels = self._slab(index // self._depth)[index % self._depth]
-        image, frame = _read_array(pixels, f"{self._name}[{index}]", self._hints, self._settings, warn)
+        hints = self._hints | {"response": self.response}
+        image, frame = _read_array(self._pixels(index), f"{self._name}[{index}]", hints, self._settings, warn)
         return image, exposed(frame, None if self._exposures is None else parse_exposure(self._exposures[index]))
 
     def forget_before(self, index: int) -> None:
         self._slab.forget_before(index // self._depth)
+
+    def describe(self, indices: Sequence[int], exposures: Sequence[str] | None) -> list[Frame]:
+        own = None if self._exposures is None else self._exposures[indices].tolist()
+        return _describe_arrays(map(self._pixels, indices), self._hints, exposures or own)
+
+    def _pixels(self, index: int) -> np.ndarray:
+        return self._slab(index // self._depth)[index % self._depth]
 
     def _read_slab(self, number: int) -> np.ndarray:
         times = slice(number * self._depth, (number + 1) * self._depth)
@@ -112,6 +130,7 @@ class StreamFootage:
         self._items, self._settings = iter(items), settings
         self._kept: dict[int, Any] = {}
         self.taken = 0
+        self.response: Response | None = None
 
     def holds(self, index: int) -> bool:
         for item in islice(self._items, max(index + 1 - self.taken, 0)):
@@ -121,16 +140,23 @@ class StreamFootage:
         return 0 <= index < self.taken
 
     def read(self, index: int, warn: Warn) -> Decoded:
-        item = self._kept[index]
+        item, hints = self._kept[index], _hints(self._settings) | {"response": self.response}
         if isinstance(item, str | os.PathLike):
-            return _read_file(Entry(os.fspath(item)), 0, _hints(self._settings), self._settings, warn)
-        return _read_array(_computed(item), f"frame {index}", _hints(self._settings), self._settings, warn)
+            return _read_file(Entry(os.fspath(item)), 0, hints, self._settings, warn)
+        return _read_array(_computed(item), f"frame {index}", hints, self._settings, warn)
+
+    def describe(self, indices: Sequence[int], exposures: Sequence[str] | None) -> list[Frame]:
+        items, hints = [self._kept[index] for index in indices], _hints(self._settings)
+        if all(isinstance(item, str | os.PathLike) for item in items):
+            return inputs.describe(items, **hints, exposures=exposures, warn=ignore)
+        return _describe_arrays(map(_computed, items), hints, exposures)
 
     def forget_before(self, index: int) -> None:
         self._kept = {number: item for number, item in self._kept.items() if number >= index}
 
 
-# Each tells whether it `holds` a frame, can `read` it, and lets go of what it kept of earlier ones in `forget_before`.
+# Each tells whether it `holds` a frame, can `read` it through the clip's `response`, can `describe` several as if they
+# were a bracket, and lets go of what it kept of earlier ones in `forget_before`.
 Footage = FileFootage | ArrayFootage | StreamFootage
 
 
@@ -166,6 +192,13 @@ def _computed(array: Any) -> Any:
 
 def _read_file(entry: Entry, page: int, hints: dict[str, Any], settings: VideoSettings, warn: Warn) -> Decoded:
     return inputs.decode(with_profile(inputs.describe(entry, **hints, warn=warn), settings.camera_profile)[page])
+
+
+def _describe_arrays(arrays: Iterable[Any], hints: dict[str, Any], exposures: Any) -> list[Frame]:
+    """Nothing for arrays whose curve is settled, which are then not read twice."""
+    if parse_gamma(hints.get("gamma", "linear")):
+        return []
+    return describe_array(list(arrays), **hints, exposures=exposures, warn=ignore)
 
 
 def _read_array(pixels: Any, name: str, hints: dict[str, Any], settings: VideoSettings, warn: Warn) -> Decoded:

@@ -12,6 +12,8 @@ from tilehdr.errors import InputError
 from tilehdr.readers import inputs, reconcile
 from tilehdr.readers.frame_list import Entry
 from tilehdr.readers.isolation import isolated
+from tilehdr.readers.recognise import Headerless
+from tilehdr.readers.table import PICTURE, READERS
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.storage.paths import absolute, children
 from tilehdr.storage.sources import base_name, is_url, is_zarr, join, natural_order, open_source, reading
@@ -19,7 +21,7 @@ from tilehdr.storage.sources import base_name, is_url, is_zarr, join, natural_or
 _TRIED = 3  # files of each suffix, in case the first is damaged
 
 
-def list_clip(source: Any, warn: Warn) -> list[Entry]:
+def list_clip(source: Any, warn: Warn, headerless: Headerless | None = None) -> list[Entry]:
     """The files of folders, lists and wildcards. A folder that holds a CSV list of frames stands for that list."""
     names = source if isinstance(source, list | tuple) else [source]
     if not all(isinstance(name, str | os.PathLike) for name in names):
@@ -29,7 +31,8 @@ def list_clip(source: Any, warn: Warn) -> list[Entry]:
         )
     entries = []
     for name in map(os.fspath, names):
-        entries += _in_folder(name, warn) if _is_folder(name) and not is_zarr(name) else inputs.expand(name, warn=warn)
+        is_folder = _is_folder(name) and not is_zarr(name)
+        entries += _in_folder(name, headerless, warn) if is_folder else inputs.expand(name, warn=warn)
     if not entries:
         raise InputError("No clip was given. Name a folder of frames, a CSV list or a zarr array.")
     return [replace(entry, source=absolute(entry.source)) for entry in entries]
@@ -54,8 +57,8 @@ def _is_folder(name: str) -> bool:
     return not name.startswith(("http:", "https:")) and children(name) not in ([], [base_name(name)])
 
 
-def _in_folder(folder: str, warn: Warn) -> list[Entry]:
-    """The most numerous kind of frame. Sound, sidecars and the JPEGs beside RAW files are passed over."""
+def _in_folder(folder: str, headerless: Headerless | None, warn: Warn) -> list[Entry]:
+    """The most numerous kind of frame, passing over sidecars, earlier results and the JPEGs beside RAW files."""
     by_suffix = defaultdict(list)
     for name in sorted(children(folder), key=natural_order):
         if not name.startswith(".") and (is_url(folder) or not Path(folder, name).is_dir()):
@@ -65,9 +68,13 @@ def _in_folder(folder: str, warn: Warn) -> list[Entry]:
         raise InputError(f"{folder} holds several lists of frames: {', '.join(map(base_name, lists))}. Name one.")
     if lists:
         return inputs.expand(lists, warn=warn)
-    kinds = sorted((files for files in by_suffix.values() if _are_frames(files)), key=len, reverse=True)
+    found = [(frame, files) for files in by_suffix.values() if (frame := _first_frame(files, headerless))]
+    found = [(frame, files) for frame, files in found if not frame.merged] or found
+    undeveloped = [files for frame, files in found if READERS[frame.reader].rank < PICTURE]
+    kinds = undeveloped if any(len(files) > 1 for files in undeveloped) else [files for _, files in found]
+    kinds.sort(key=len, reverse=True)
     if not kinds:
-        raise InputError(f"{folder} holds no RAW, DNG, TIFF or EXR frames. Name the folder that they are directly in.")
+        raise InputError(f"{folder} holds no RAW files, pictures or layers. Name the folder that they are directly in.")
     for files in kinds[1:]:
         warn(f"{files[0]} and the other files of its kind are left out, since the clip starts with {kinds[0][0]}.")
     return [Entry(source) for source in kinds[0]]
@@ -80,10 +87,10 @@ def _names_frames(source: str, by_suffix: dict[str, list[str]]) -> bool:
     return any(base_name(name).encode() in start for files in by_suffix.values() for name in files[:_TRIED])
 
 
-def _are_frames(files: list[str]) -> bool:
+def _first_frame(files: list[str], headerless: Headerless | None) -> Frame | None:
     for source in files[:_TRIED]:
         try:
-            return bool(inputs.headers(source))
+            return inputs.headers(source, headerless)[0]
         except InputError:
             continue
-    return False
+    return None

@@ -18,6 +18,7 @@ from tilehdr.clip.cycle import Step, find_phase
 from tilehdr.clip.decoding import MOST_SKIPPED, DecodedFrame, FrameDecoder, measured_step, stated_step
 from tilehdr.clip.footage import Footage
 from tilehdr.clip.frame_cache import FrameCache
+from tilehdr.clip.response import find_clip_response
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.engine.process import one_thread
 from tilehdr.errors import InputError
@@ -202,6 +203,7 @@ def open_sliding_window(
 ) -> SlidingWindow:
     """A clip of so many frames, or of a number not yet known. Without a `measured`, it is measured."""
     each, cycle = split_exposures(settings, frames)
+    footage.response = measured.frames[0].response if measured else find_clip_response(footage, each, cycle)
     decoder = FrameDecoder(footage, each, settings.skip_corrupt, warn)
     with one_thread():
         return SlidingWindow(decoder, measured or calibrate_clip(decoder, cycle, settings.for_stills), settings)

@@ -13,6 +13,7 @@ from tilehdr.engine.stage import Capacity
 from tilehdr.errors import ResourceError
 from tilehdr.formatting import size_text
 from tilehdr.readers.isolation import HELPER_MEMORY
+from tilehdr.readers.table import READERS
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.writers.memory import output_memory
@@ -68,7 +69,7 @@ class MemoryModel:
 
         # A decoder holds the file, its own buffer and our copy.
         whole = max(0 if frame.windowed else 3 * self.frame(frame, self.spec.plane_shape) for frame in self.spec.frames)
-        if any(frame.reader == "LibRaw" and not frame.isolated for frame in self.spec.frames):
+        if any(READERS[frame.reader].native and not frame.isolated for frame in self.spec.frames):
             whole += whole // 3 + HELPER_MEMORY  # LibRaw runs in a process of its own, which sends the frame over
         window = max(4 * self.frame(frame, window_shape(frame)) for frame in self.spec.frames)
         block = pixels(BLOCK + 128)

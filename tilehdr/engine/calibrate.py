@@ -15,6 +15,7 @@ from tilehdr.engine.spec import MergeSpec
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.calibrate import calibrate
 from tilehdr.sensor.calibration import Calibration
+from tilehdr.sensor.developed import CodeError, measure_code_error, with_code_noise
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.overview import overview_factor
@@ -80,12 +81,16 @@ def calibrate_bracket(
     samples = [[layout.split(np.asarray(image[box.slices])) for box in boxes] for image in images]
 
     warnings: list[str] = []
-    calibration = calibrate(frames, samples, overviews, warnings.append)
+    of_sensor, response = calibrate(frames, samples, overviews, warnings.append), frames[0].response
+    calibration = with_code_noise(of_sensor, of_sensor.models, response, CodeError())
     reference = choose_reference(calibration.models, overviews, samples, settings.reference)
     bracket = Bracket(layout, shape, calibration.models, reference, settings.wrap)
     motions = estimate_motions(bracket, overviews, factor) if settings.align else [Motion()] * len(frames)
     homographies = [motion.on_overview(factor) for motion in motions]
     calibration = refine_exposures(calibration, overviews, homographies, warnings.append)
+    if response:
+        error = measure_code_error(calibration, response, images, [motion.on_overview(1) for motion in motions])
+        calibration = with_code_noise(calibration, of_sensor.models, response, error)
     for frame, model in zip(frames, calibration.models, strict=True):
         log.debug("%s: %.3f times the shortest exposure, clips at %g.", frame.source, model.exposure, min(model.clip))
     warnings += [

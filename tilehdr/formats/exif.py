@@ -2,6 +2,7 @@
 
 import base64
 import math
+import re
 import struct
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -14,7 +15,7 @@ from tilehdr.sensor.radiance import Radiance
 MAKE, MODEL, ORIENTATION, SOFTWARE, DATE_TIME = 271, 272, 274, 305, 306
 EXPOSURE_TIME, F_NUMBER, EXIF_IFD, GPS_IFD, ISO = 33434, 33437, 34665, 34853, 34855
 EXPOSURE_INDEX, EXIF_VERSION, SHUTTER_VALUE, APERTURE_VALUE = 34866, 36864, 37377, 37378
-EXPOSURE_BIAS, MAKER_NOTE = 37380, 37500
+EXPOSURE_BIAS, MAKER_NOTE, COLOUR_SPACE, INTEROP_IFD, XMP = 37380, 37500, 40961, 40965, 700
 _MOST_ISO = 65535  # that the ISO tag holds; the exposure index gives a higher one
 
 # Tag name -> code, kind and count (0 for any). Camera.tags holds UNDEFINED bytes as base64.
@@ -126,6 +127,19 @@ def with_exif(frame: Frame, main: Directory, exif: Directory | None = None, gps:
         f_number=setting(F_NUMBER) or frame.f_number or apex(APERTURE_VALUE, 0.5),
         taken=taken or frame.taken,
     )
+
+
+def with_xmp(frame: Frame, packet: bytes) -> Frame:
+    """Add the settings that some editors keep only in XMP, as attributes, elements or lists."""
+
+    def setting(names: bytes) -> float | None:
+        found = re.search(
+            rb":(?:%s)(?:=[\"']|>(?:\s*<rdf:\w+>)*)\s*(\d{1,9}(?:\.\d+)?)(?:/([1-9]\d{0,9}))?" % names, packet
+        )
+        return float(found[1]) / int(found[2] or 1) or None if found else None
+
+    iso = setting(b"ISOSpeedRatings|PhotographicSensitivity")
+    return replace(frame, seconds=setting(b"ExposureTime"), iso=iso, f_number=setting(b"FNumber"))
 
 
 def _wrapped_maker_note(exif: Directory) -> bytes:

@@ -24,6 +24,10 @@ _TIME_UNITS = {
 }
 _STOP_UNITS = ("ev", "stop", "stops")
 _MOST_STOPS = 40
+# The bits that a sample takes in a file without a header, by the name of its packing.
+PACKINGS = {"8": 8, "16": 16, "16be": 16} | {
+    name.format(bits): bits for name in ("{}le", "{}be", "mipi{}") for bits in (10, 12, 14)
+}
 _PLAIN_LAYOUTS = {"MONO": "Y", "MONOCHROME": "Y", "GREY": "Y", "GRAY": "Y", "Y": "Y", "RGB": "RGB"}
 _COLOUR_SETS = [set(colours) for colours in ("RGB", "RGBC", "CMY", "GMCY")]
 
@@ -129,11 +133,28 @@ def parse_pattern(value: str) -> str:
     )
 
 
-def parse_gamma(value: str | float) -> str:
-    """A layer's encoding: "linear", "srgb" or the exponent that makes it linear."""
-    if _tidy(value) in ("linear", "srgb"):
-        return _tidy(value)
-    if re.fullmatch(r"[1-3]([.,]\d*)?", _tidy(value)):
+def parse_gamma(value: str | float) -> str | None:
+    """An encoding: the name of a transfer curve, or the exponent that makes it linear. None for "auto"."""
+    if (name := _tidy(value)) in ("auto", "linear", "srgb", "bt709", "pq", "hlg"):
+        return None if name == "auto" else name
+    if re.fullmatch(r"[1-3]([.,]\d*)?", name):
         gamma = parse_number(value, "The gamma")
         return "linear" if gamma == 1 else f"{gamma:g}"
-    raise InputError(f"{str(value)[:40]!r} is not a gamma. Use linear, srgb or a number such as 2.2.")
+    raise InputError(
+        f"{str(value)[:40]!r} is not a gamma. Use linear, srgb, bt709, pq, hlg, auto or a number such as 2.2."
+    )
+
+
+def parse_shape(values: Values) -> tuple[int, int]:
+    """The height and width in "1920x1080" or (1920, 1080)."""
+    text = _tidy(values if isinstance(values, str) else ",".join(map(str, _items(values))))
+    if not (match := re.fullmatch(r"([1-9]\d{0,8}) ?[x×*, ] ?([1-9]\d{0,8})", text)):
+        raise InputError(f"{text[:40]!r} is not the size of a frame. Write its width and height, as in 1920x1080.")
+    return int(match[2]), int(match[1])
+
+
+def parse_packing(value: str | int) -> str:
+    name = re.sub(r"[ _-]", "", _tidy(value))
+    if (name := {"16le": "16"}.get(name, name)) not in PACKINGS:
+        raise InputError(f"{str(value)[:40]!r} is not a packing. Use one of: {', '.join(PACKINGS)}.")
+    return name

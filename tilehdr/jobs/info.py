@@ -75,7 +75,11 @@ def _disagreements(measured: BracketCalibration) -> Iterator[tuple[str, str]]:
             ("white", stated.stated_white, model.clip, _SHARE_OF_WHITE),
         )
         for level, claimed_levels, found, share in levels:
-            if claimed_levels and np.abs(np.subtract(claimed_levels, found)).max() > share * model.span:
+            if (
+                claimed_levels
+                and not model.developed
+                and np.abs(np.subtract(claimed_levels, found)).max() > share * model.span
+            ):
                 yield name, f"{level} is stated as {levels_text(claimed_levels)}, and measures {levels_text(found)}."
 
 

@@ -24,6 +24,7 @@ from tilehdr.formatting import counted, size_text, time_text
 from tilehdr.jobs.lifecycle import run_job
 from tilehdr.jobs.preflight import Job
 from tilehdr.readers.frame_list import Entry
+from tilehdr.readers.recognise import Headerless
 from tilehdr.settings import RUNNING, section
 from tilehdr.storage.faults import retry
 from tilehdr.storage.paths import absolute, stamp
@@ -84,7 +85,8 @@ def plan_video(
     """Reads every file's header, and the clip's first frames to find its cycle."""
     outputs = tuple(map(absolute, outputs))
     targets, array = Targets.of(outputs, settings), source if hasattr(source, "shape") else None
-    entries = () if array is not None else tuple(retry(list_clip, source, observer.warn))
+    headerless = Headerless.parse(settings.raw_size, settings.packing)
+    entries = () if array is not None else tuple(retry(list_clip, source, observer.warn, headerless))
     stamps = {entry.source: retry(stamp, entry.source) for entry in entries}
     name = _name_of(entries, stamps, outputs, settings) if entries else random_fingerprint()
     store = WorkStore(location := store_location(settings.work_dir, outputs, shared, name))

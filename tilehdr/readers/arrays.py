@@ -13,7 +13,7 @@ from tilehdr.formats.quantities import Values, parse_gamma
 from tilehdr.formats.windows import Windows
 from tilehdr.readers import layers, reconcile
 from tilehdr.readers.image_file import ImageFile, linear_windows
-from tilehdr.sensor.frame import Frame, Warn
+from tilehdr.sensor.frame import Frame, Response, Warn
 from tilehdr.sensor.layout import Layout
 from tilehdr.storage.sources import reading
 
@@ -38,12 +38,17 @@ def describe_array(
     black: Values | None = None,
     white: Values | None = None,
     gamma: str | float | None = None,
+    raw_size: Values | None = None,
+    packing: str | None = None,
+    response: Response | None = None,
     warn: Warn,
 ) -> list[Frame]:
     """The frames of a (frame, y, x) or (frame, y, x, 3) array, or of a list of images.
 
     An xarray's coordinate `exposure` and its attributes `pattern`, `black` and `white` stand in for the arguments.
     """
+    if raw_size or packing:
+        warn("raw_size and packing are not used, since arrays have their own shape and type.")
     attributes = getattr(array, "attrs", {})
     if exposures is None and "exposure" in getattr(array, "coords", ()):
         exposures = np.atleast_1d(array.coords["exposure"].values).tolist()
@@ -54,7 +59,7 @@ def describe_array(
     )
     images = _split(array)
     entries = reconcile.with_exposures([stated] * len(images), exposures)
-    frames = layers.describe(images, entries, "linear" if gamma is None else parse_gamma(gamma), warn)
+    frames = layers.describe(images, entries, "linear" if gamma is None else parse_gamma(gamma), warn, response)
     return reconcile.reconcile_frames(frames, entries, warn)
 
 

@@ -73,6 +73,7 @@ def _stored(source: str, image: Any, size: int) -> ImageFile:
         f_number=spec.get_float_attribute("FNumber") or None,
         camera=camera_of_chromaticities(chromaticities) if chromaticities else Camera(),
         dtype="float32",
+        merged=spec.get_string_attribute("Software") == "tilehdr",
         banded=windowed and (not spec.tile_width or _needs_copy(source)),
     )
     lock = threading.Lock()

@@ -1,7 +1,8 @@
 """A plain image as its file holds it, and the linear values of the frame that is made of it."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from tilehdr.box import Box
 from tilehdr.formats.windows import Windows, shifted
 from tilehdr.readers import layer_colour
 from tilehdr.readers.frame_list import Entry
-from tilehdr.sensor.frame import Frame
+from tilehdr.sensor.frame import Frame, Response
 
 _PIXELS_AT_ONCE = 2**16  # so that the steps of converting stay in the cache
 _LARGEST_HALF = 65504.0
+# Compression scatters the codes at the rim of a clipped area. Within this many pixels of one of the top codes, a sample
+# in the second range of codes is taken to be clipped too.
+_FRINGE, _TOP_CODES, _FRINGE_CODES = 2, 3, 16
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,14 @@ class ImageFile:
     position: tuple[int, int] | None = None  # of the top left corner, on the panorama
     canvas: tuple[int, int] | None = None  # the panorama's height and width
     stated: Entry | None = None  # pattern, levels and exposure, from a zarr's attributes
+    encoding: str = ""  # the transfer curve, where the file or its format states one without a profile
+    lossy: bool = False  # compressed, so that even deep samples are as coarse as those of 8 bits
+    bias: float | None = None  # the camera's exposure compensation, in stops
+    preview: Callable[[int], np.ndarray] | None = None  # a quick copy, reduced by at most 2, 4 or 8
+
+    def loaded(self) -> "ImageFile":
+        """With its pixels in memory, if each read would decode them all."""
+        return self if self.frame.windowed else replace(self, pixels=self.pixels[...])
 
     @property
     def is_float(self) -> bool:
@@ -49,7 +61,7 @@ def _read(frame: Frame, image: ImageFile, box: Box) -> np.ndarray:
     shape = frame.layout.image_shape(box.shape)
     if present.empty:
         return np.full(shape, np.nan, np.float32)
-    stored = image.pixels[present.slices]
+    stored = _with_clipped_fringe(frame, image, present)
     if stored.dtype.kind == "u" and (stored.shape, stored.dtype, frame.encoding) == (shape, frame.dtype, "linear"):
         return stored
     window = np.empty(shape, frame.dtype) if present == wanted else np.full(shape, np.nan, np.float32)
@@ -58,6 +70,23 @@ def _read(frame: Frame, image: ImageFile, box: Box) -> np.ndarray:
     for top in range(0, len(stored), step):
         target[top : top + step] = _linear(frame, image, stored[top : top + step])
     return window
+
+
+def _with_clipped_fringe(frame: Frame, image: ImageFile, box: Box) -> np.ndarray:
+    """Stored values in which the ringing beside clipped samples is clipped too."""
+    may_ring = frame.response and (image.lossy or frame.response.source != "stated")  # or is a copy of a JPEG
+    if not frame.response or not may_ring or image.is_float or frame.banded:  # Bands must not overlap.
+        return image.pixels[box.slices]
+    import cv2  # Helpers that decode RAW files do without it.
+
+    around = box.grow(_FRINGE).intersect(Box.of(image.frame.shape))
+    stored, code = np.array(image.pixels[around.slices]), image.full_scale / 255
+    colours, top = np.atleast_3d(stored)[..., : frame.layout.planes], np.argmax(frame.response.light)
+    near = cv2.dilate(
+        (colours >= int(code * (top - _TOP_CODES))).view(np.uint8), np.ones((2 * _FRINGE + 1,) * 2, np.uint8)
+    )
+    colours[np.atleast_3d(near).view(bool) & (colours >= int(code * (top - _FRINGE_CODES)))] = image.full_scale
+    return stored[box.relative_to(around).slices]
 
 
 def _linear(frame: Frame, image: ImageFile, stored: np.ndarray) -> np.ndarray:
@@ -69,13 +98,27 @@ def _linear(frame: Frame, image: ImageFile, stored: np.ndarray) -> np.ndarray:
         covered = opacity >= 0.5
         if image.premultiplied:
             values = values / np.where(covered, opacity, 1)
-    if frame.encoding != "linear":
+    if frame.response:
+        values = _decoded(values, full, _response_curve(frame.response))
+    elif frame.encoding != "linear" and frame.layout.is_mosaic and frame.white:  # whose samples seldom fill their type
+        black, white = min(frame.black), max(frame.white)
+        curve = layer_colour.curve(frame.encoding)
+        values = black + (white - black) * np.interp(values, np.linspace(black, white, len(curve)), curve)
+    elif frame.encoding != "linear":
         values = _decoded(values, full, layer_colour.curve(frame.encoding, image.profile))
     if stored.dtype.kind == "f" and np.isinf(values).any():  # half floats overflow in the sun
         values = np.where(np.isinf(values), np.where(values > 0, _LARGEST_HALF, np.nan), values)
     if image.alpha is not None and not covered.all():
         values = np.where(covered, values, np.float32(np.nan))
     return values.reshape(frame.layout.image_shape(stored.shape))
+
+
+@lru_cache(4)
+def _response_curve(response: Response) -> np.ndarray:
+    """A table as from `layer_colour.curve`."""
+    values = layer_colour.curve("linear")
+    codes = layer_colour.to_srgb(values) if response.of_linear else values
+    return np.interp(codes, np.linspace(0, 1, len(response.light)), response.light).astype(np.float32)
 
 
 def _decoded(values: np.ndarray, full: float, curve: np.ndarray) -> np.ndarray:

@@ -16,9 +16,9 @@ from tilehdr.readers import layers, reconcile
 from tilehdr.readers.frame_list import Entry, is_frame_list, read_frame_list
 from tilehdr.readers.image_file import ImageFile, linear_windows
 from tilehdr.readers.isolation import isolated, stop_helpers_soon
-from tilehdr.readers.recognise import open_images
-from tilehdr.readers.table import READERS
-from tilehdr.sensor.frame import Frame, Warn
+from tilehdr.readers.recognise import Headerless, open_images
+from tilehdr.readers.table import PICTURE, READERS
+from tilehdr.sensor.frame import Frame, Response, Warn
 from tilehdr.storage.sources import is_url, match_wildcards
 
 Input = str | PathLike[str] | Entry
@@ -50,52 +50,63 @@ def describe(
     black: Values | None = None,
     white: Values | None = None,
     gamma: str | float | None = None,
+    raw_size: Values | None = None,
+    packing: str | None = None,
+    response: Response | None = None,
     isolate: bool = False,
     warn: Warn,
 ) -> list[Frame]:
     """The frames of one bracket, in the user's order, checked against each other.
 
     The arguments overrule a CSV's columns, and those the files' tags. Camera files are read only as far as
-    their headers. With `isolate`, a decoder that crashes or hangs, now or in `decode`, gives an InputError.
+    their headers. Developed ones are also read in small, for their response, unless that of their series is given.
+    With `isolate`, a decoder that crashes or hangs, now or in `decode`, gives an InputError.
     """
     stated = reconcile.stated_for_all(pattern, black, white)
     curve = None if gamma is None else parse_gamma(gamma)
+    headerless = Headerless.parse(raw_size, packing)
     files = [reconcile.overruled(entry, stated) for entry in expand(inputs, warn=warn)]
     limits.check_frame_count(len(files), files[-1].source)
     reconcile.warn_of_duplicates(files, warn)
     if isolate:
         for entry in files:  # One by one first, so that a crash names its file.
-            isolated(entry.source, HEADER_SECONDS, headers, entry.source)
+            isolated(entry.source, HEADER_SECONDS, headers, entry.source, headerless)
         seconds = HEADER_SECONDS * len(files)
-        frames, warnings = isolated(files[0].source, seconds, _describe, files, exposures, curve)
+        frames, warnings = isolated(files[0].source, seconds, _describe, files, exposures, curve, headerless, response)
     else:
-        frames, warnings = _describe(files, exposures, curve)
+        frames, warnings = _describe(files, exposures, curve, headerless, response)
     for message in warnings:
         warn(message)
     return [replace(frame, isolated=isolate) for frame in frames]
 
 
-def headers(source: str) -> list[Frame]:
+def headers(source: str, headerless: Headerless | None = None) -> list[Frame]:
     """The frames of one file as it states them. Reads no pixels."""
-    with open_images(source) as images:
+    with open_images(source, headerless) as images:
         return [image.frame if isinstance(image, ImageFile) else image for image in images]
 
 
-def _describe(files: list[Entry], exposures: Values | None, gamma: str | None) -> tuple[list[Frame], list[str]]:
+def _describe(
+    files: list[Entry],
+    exposures: Values | None,
+    gamma: str | None,
+    headerless: Headerless | None,
+    response: Response | None,
+) -> tuple[list[Frame], list[str]]:
     """The frames and the warnings. A helper process cannot call `warn`, so it returns them."""
     warnings: list[str] = []
     with ExitStack() as opened:
         found: list[Frame | ImageFile] = []
         entries: list[Entry] = []
         for entry in files:
-            images = opened.enter_context(open_images(entry.source))
+            images = opened.enter_context(open_images(entry.source, headerless))
             if entry.exposure and len(images) > 1:
                 raise InputError(f"{entry.source}: holds {len(images)} frames. Give their exposures with --exposures.")
             found += images
             entries += [_completed(entry, image) for image in images]
             limits.check_frame_count(len(found), entry.source)
         entries = reconcile.with_exposures(entries, exposures)
-        frames = _as_frames(found, entries, gamma, warnings.append)
+        frames = _as_frames(found, entries, gamma, response, warnings.append)
     return reconcile.reconcile_frames(frames, entries, warnings.append), warnings
 
 
@@ -107,13 +118,18 @@ def _completed(entry: Entry, image: Frame | ImageFile) -> Entry:
     return replace(reconcile.overruled(own, entry), exposure=entry.exposure or image.stated.exposure)
 
 
-def _as_frames(found: list[Frame | ImageFile], entries: list[Entry], gamma: str | None, warn: Warn) -> list[Frame]:
+def _as_frames(
+    found: list[Frame | ImageFile], entries: list[Entry], gamma: str | None, response: Response | None, warn: Warn
+) -> list[Frame]:
     """Make frames of the plain images. That takes all of them together, and leaves a camera's frames as they are."""
     plain = [image for image in found if isinstance(image, ImageFile)]
     their_entries = [entry for image, entry in zip(found, entries, strict=True) if isinstance(image, ImageFile)]
+    pictures = [image.frame.source for image in plain if READERS[image.frame.reader].rank == PICTURE]
+    if pictures and len(plain) < len(found):
+        raise InputError(f"{pictures[0]}: is a developed picture, and other frames are RAW files. Name only those.")
     if gamma and not plain:
         warn("--gamma is not used, since camera files are linear.")
-    made = iter(layers.describe(plain, their_entries, gamma, warn))
+    made = iter(layers.describe(plain, their_entries, gamma, warn, response))
     return [next(made) if isinstance(image, ImageFile) else image for image in found]
 
 

@@ -17,6 +17,18 @@ _CODES = 2**16  # a curve is a table over this many evenly spaced values
 _D65 = np.array([0.95047, 1.0, 1.08883])
 _BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
 
+# By their numbers in ITU-T H.273. Still pictures that name a curve of video are shown as sRGB.
+TRANSFERS = {4: "2.2", 5: "2.8", 8: "linear", 16: "pq", 18: "hlg"} | dict.fromkeys((1, 6, 13, 14, 15), "srgb")
+PRIMARIES = {
+    1: (0.64, 0.33, 0.3, 0.6, 0.15, 0.06, 0.3127, 0.329),
+    5: (0.64, 0.33, 0.29, 0.6, 0.15, 0.06, 0.3127, 0.329),
+    6: (0.63, 0.34, 0.31, 0.595, 0.155, 0.07, 0.3127, 0.329),
+    9: (0.708, 0.292, 0.17, 0.797, 0.131, 0.046, 0.3127, 0.329),
+    11: (0.68, 0.32, 0.265, 0.69, 0.15, 0.06, 0.314, 0.351),
+    12: (0.68, 0.32, 0.265, 0.69, 0.15, 0.06, 0.3127, 0.329),
+}
+DIFFUSE_WHITES = {"pq": 203 / 10_000, "hlg": 0.265}  # the light of white paper, by ITU-R BT.2408
+
 SRGB_CAMERA = Camera(xyz_to_camera=XYZ_TO_SRGB, neutral=(1.0, 1.0, 1.0))
 
 
@@ -74,6 +86,10 @@ def encoding_of_profile(source: str, profile: bytes) -> str:
     return "linear" if np.allclose(curve("profile", profile), curve("linear"), atol=1e-3) else "profile"
 
 
+def to_srgb(light: np.ndarray) -> np.ndarray:
+    return np.where(light < 0.0031308, 12.92 * light, 1.055 * np.abs(light) ** (1 / 2.4) - 0.055)
+
+
 @lru_cache(4)
 def curve(encoding: str, profile: bytes = b"") -> np.ndarray:
     """Linear light from 0 to 1, for each of _CODES values."""
@@ -83,6 +99,13 @@ def curve(encoding: str, profile: bytes = b"") -> np.ndarray:
         light = light / light[-1]
     elif encoding == "srgb":
         light = np.where(coded <= 0.04045, coded / 12.92, ((coded + 0.055) / 1.055) ** 2.4)
+    elif encoding == "bt709":
+        light = np.where(coded < 0.081, coded / 4.5, ((coded + 0.099) / 1.099) ** (1 / 0.45))
+    elif encoding == "pq":
+        root = coded ** (32 / 2523)
+        light = (np.maximum(root - 107 / 128, 0) / (2413 / 128 - 2392 / 128 * root)) ** (8192 / 1305)
+    elif encoding == "hlg":
+        light = np.where(coded < 0.5, coded**2 / 3, (np.exp((coded - 0.55991073) / 0.17883277) + 0.28466892) / 12)
     else:
         light = coded ** (1 if encoding == "linear" else float(encoding))
     return light.astype(np.float32)

@@ -7,7 +7,7 @@ import numpy as np
 
 from tilehdr.readers import layer_colour
 from tilehdr.readers.image_file import ImageFile, linear_windows
-from tilehdr.sensor.frame import Frame, Warn, stated_exposures
+from tilehdr.sensor.frame import Frame, Warn
 
 _BANDS, _BAND_ROWS, _BAND_WIDTH, _CELL = 8, 32, 2048, 4
 _RANKS = np.linspace(0.01, 0.99, 99)
@@ -15,7 +15,6 @@ _DARKEST, _BRIGHTEST = 0.02, 0.9  # of full scale: noise lies below, clipping ab
 _LEAST_CELLS, _LEAST_RANKS = 200, 10  # that two layers must share to be compared
 _MOST_SAMPLED = 7  # layers
 _CLEARLY = 0.06  # how much better a curve must fit to replace the usual one
-_BENT = 0.25  # the spread that no linear pair shows
 
 
 class _Misfit(NamedTuple):
@@ -25,7 +24,7 @@ class _Misfit(NamedTuple):
     distance: float  # from the stated one, as the logarithm of their ratio
 
 
-def _sample(image: Any) -> np.ndarray:
+def sample_bands(image: Any) -> np.ndarray:
     """A few runs of rows, from top to bottom and spread across the width. Every kind of file gives those cheaply."""
     height, width = image.shape[:2]
     step = max(_BAND_ROWS, height // _BANDS // 8 * 8)
@@ -38,7 +37,7 @@ def _sample(image: Any) -> np.ndarray:
 
 def looks_like_mosaic(image: Any) -> bool:
     """Whether, both down and across, a pixel is more like the next but one than like its neighbour."""
-    grey = _sample(image)
+    grey = sample_bands(image)
     if min(grey.shape) < 16 or np.isnan(grey).all():
         return False
     return all(
@@ -47,46 +46,41 @@ def looks_like_mosaic(image: Any) -> bool:
     )
 
 
-def find_encodings(frames: list[Frame], images: list[ImageFile], has_black: bool, warn: Warn) -> list[str]:
-    """Each layer's profile or, without one, the common curve that makes the layers proportional.
+def find_encodings(
+    frames: list[Frame], images: list[ImageFile], exposures: list[float] | None, has_black: bool, warn: Warn
+) -> list[str]:
+    """The curve that each image states or, for the others, the common one that makes the layers proportional.
 
     Layers for which the user gives a black level are taken to be a sensor's values.
     """
-    exposures = stated_exposures(frames)
-    if exposures and len(set(exposures)) == 1:
-        exposures = None
+    stated = [
+        layer_colour.encoding_of_profile(image.frame.source, image.profile) if image.profile else image.encoding
+        for image in images
+    ]
     first = images[0]
-    if first.profile:
-        candidates = [layer_colour.encoding_of_profile(first.frame.source, first.profile)]
+    if stated[0]:  # Its curve is its own, and says nothing of a layer that has none.
+        untagged = "linear" if first.is_float else "srgb"
     elif first.is_float or has_black:
-        candidates = ["linear"]
+        untagged = "linear"
     else:
-        candidates = _usual_encodings(first.frame, timed=bool(exposures))
+        untagged = _likeliest_encoding(frames, images, exposures, warn)
+    return [encoding or untagged for encoding in stated]
 
+
+def _likeliest_encoding(frames: list[Frame], images: list[ImageFile], exposures: list[float] | None, warn: Warn) -> str:
+    first = images[0].frame
+    candidates = _usual_encodings(first, timed=bool(exposures))
     sampled = zip(frames[:_MOST_SAMPLED], images, strict=False)
-    samples = [_sample(linear_windows(frame, image)) / image.full_scale for frame, image in sampled]
-    fits = {name: _misfit(samples, exposures, layer_colour.curve(name, first.profile)) for name in candidates}
+    samples = [sample_bands(linear_windows(frame, image.loaded())) / image.full_scale for frame, image in sampled]
+    fits = {name: _misfit(samples, exposures, layer_colour.curve(name)) for name in candidates}
     usual = candidates[0]
     costs = {name: sum(fit) + (0 if name == usual else _CLEARLY) for name, fit in fits.items() if fit}
     best = min(costs, key=costs.__getitem__, default=usual)
-
-    if len(candidates) > 1 and (best, usual) != ("linear", "linear"):
+    if (best, usual) != ("linear", "linear"):
         basis = "as its pixels suggest" if costs else "as is usual"
         name = {"srgb": "sRGB", "linear": "linear"}.get(best, f"gamma {best}")
-        warn(f"{first.frame.source}: has no colour profile; read as {name}, {basis}. Give --gamma to say otherwise.")
-    if (fit := fits[best]) and fit.spread > _BENT and not has_black:
-        warn(
-            f"{first.frame.source}: these layers cannot be made linear: shadows and highlights differ between them by "
-            "unequal amounts, as after a contrast curve, so tones will be uneven. Export them with a linear curve, "
-            "and without exposure correction."
-        )
-    untagged = best
-    if first.profile:  # Its curve is its own, and says nothing of a layer that has none.
-        untagged = "linear" if first.is_float else "srgb"
-    return [
-        layer_colour.encoding_of_profile(image.frame.source, image.profile) if image.profile else untagged
-        for image in images
-    ]
+        warn(f"{first.source}: has no colour profile; read as {name}, {basis}. Give --gamma to say otherwise.")
+    return best
 
 
 def _usual_encodings(frame: Frame, timed: bool) -> list[str]:

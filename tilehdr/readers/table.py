@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from tilehdr.sensor.frame import ReaderName
 
+PICTURE = 3  # the rank of the formats in which cameras save developed pictures beside their RAW files
+
 
 class Reader(NamedTuple):
     """A module of this package. It has `decode` if `native`, `open_image_files` if `plain`, and else `open_image`."""
@@ -25,5 +27,10 @@ READERS: dict[ReaderName, Reader] = {
     "TIFF": Reader("tiff", 2, plain=True),
     "EXR": Reader("exr", 2, plain=True),
     "zarr": Reader("zarr_frames", 2, plain=True),
+    "JPEG": Reader("jpeg", PICTURE, plain=True),
+    "PNG": Reader("png", PICTURE, plain=True),
+    "BMP": Reader("bmp", PICTURE, plain=True),
+    "HEIF": Reader("heif", PICTURE, plain=True),  # AVIF too
+    "headerless": Reader("headerless", 2),
     "array": Reader("arrays", 2),  # already open
 }

@@ -11,6 +11,7 @@ from tilehdr.errors import InputError
 from tilehdr.formats import dng_tags, exif, limits
 from tilehdr.formats.ifd import Directory
 from tilehdr.readers.image_file import ImageFile
+from tilehdr.readers.picture import with_tags
 from tilehdr.readers.tiff_windows import access, check_page, full_images, open_tiff, page_windows
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
@@ -70,8 +71,8 @@ def _stored(source: str, page: Any, index: int) -> ImageFile:
             round(tags.number(_X_POSITION) * tags.number(_X_RESOLUTION, 1)),
         )
     canvas = int(tags.number(_FULL_HEIGHT)), int(tags.number(_FULL_WIDTH))
-    return ImageFile(
-        exif.with_exif(frame, tags),
+    image = ImageFile(
+        exif.with_xmp(frame, tags.data(exif.XMP)),
         page_windows(source, page),
         alpha=colours if page.samplesperpixel > colours else None,
         premultiplied=EXTRASAMPLE.ASSOCALPHA in page.extrasamples[:1],
@@ -79,6 +80,7 @@ def _stored(source: str, page: Any, index: int) -> ImageFile:
         position=position,
         canvas=canvas if min(canvas) > 0 else None,
     )
+    return with_tags(image, tags)
 
 
 def _layout(source: str, page: Any, tags: Directory) -> Layout:

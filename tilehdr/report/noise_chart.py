@@ -8,7 +8,7 @@ from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.noise_curve import NoisePoint
 
-_LEFT, _RIGHT, _TOP, _BOTTOM = 56, 560, 12, 300
+LEFT, RIGHT, TOP, BOTTOM = 56, 560, 12, 300
 _INKS = {"R": "#f26d6d", "G": "#5fc878", "B": "#6d9ff2", "C": "#52c7d3", "M": "#d873d3", "Y": "#d9c85a"}
 _OTHER_INK = "#bbb"
 
@@ -24,28 +24,28 @@ def noise_chart(model: SensorModel, layout: Layout, samples: dict[str, list[Nois
     up = np.log10([min(curve[0] for curve in curves.values()) / 2, max(curve[-1] for curve in curves.values()) * 3])
 
     def x_of(level: np.typing.ArrayLike) -> np.ndarray:
-        return np.interp(np.log10(np.maximum(level, levels[0])), across, (_LEFT, _RIGHT))
+        return np.interp(np.log10(np.maximum(level, levels[0])), across, (LEFT, RIGHT))
 
     def y_of(sigma: np.typing.ArrayLike) -> np.ndarray:
-        return np.interp(np.log10(np.maximum(sigma, 1e-30)), up, (_BOTTOM, _TOP))
+        return np.interp(np.log10(np.maximum(sigma, 1e-30)), up, (BOTTOM, TOP))
 
-    parts = [f'<path class="grid" d="M{_LEFT} {_TOP}V{_BOTTOM}H{_RIGHT}"/>']
+    parts = [f'<path class="grid" d="M{LEFT} {TOP}V{BOTTOM}H{RIGHT}"/>']
     for tick in _ticks(across, (1,)):
-        parts.append(f'<path class="grid" d="M{x_of(tick):.0f} {_TOP}V{_BOTTOM}"/>')
-        parts.append(_label(f"{tick:g}", x_of(tick), _BOTTOM + 16))
+        parts.append(f'<path class="grid" d="M{x_of(tick):.0f} {TOP}V{BOTTOM}"/>')
+        parts.append(label(f"{tick:g}", x_of(tick), BOTTOM + 16))
     for tick in _ticks(up, (1, 2, 5)):
-        parts.append(f'<path class="grid" d="M{_LEFT} {y_of(tick):.0f}H{_RIGHT}"/>')
-        parts.append(_label(f"{tick:g}", _LEFT - 6, y_of(tick) + 4, "end"))
+        parts.append(f'<path class="grid" d="M{LEFT} {y_of(tick):.0f}H{RIGHT}"/>')
+        parts.append(label(f"{tick:g}", LEFT - 6, y_of(tick) + 4, "end"))
     for colour, curve in curves.items():
         line = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(x_of(levels), y_of(curve), strict=True))
         parts.append(f'<polyline points="{line}" fill="none" stroke-width="1.5" stroke="{_ink(colour)}"/>')
     for row, (colour, points) in enumerate(samples.items()):
         places = [(x_of(point.level), y_of(np.sqrt(point.variance))) for point in points]
-        legend = _TOP + 14 + 16 * row
-        dots = "".join(f'<circle cx="{x:.1f}" cy="{y:.1f}" r="2.5"/>' for x, y in [*places, (_LEFT + 16, legend)])
+        legend = TOP + 14 + 16 * row
+        dots = "".join(f'<circle cx="{x:.1f}" cy="{y:.1f}" r="2.5"/>' for x, y in [*places, (LEFT + 16, legend)])
         parts.append(f'<g fill="{_ink(colour)}" fill-opacity="0.7">{dots}</g>')
-        parts.append(_label(colour, _LEFT + 26, legend + 4, "start"))
-    parts.append(_label("σ against the level above black, in sensor values", (_LEFT + _RIGHT) / 2, _BOTTOM + 36))
+        parts.append(label(colour, LEFT + 26, legend + 4, "start"))
+    parts.append(label("σ against the level above black, in sensor values", (LEFT + RIGHT) / 2, BOTTOM + 36))
     return f'<svg viewBox="0 0 576 344" role="img" aria-label="Noise curve">{"".join(parts)}</svg>'
 
 
@@ -58,5 +58,5 @@ def _ticks(decades: np.ndarray, steps: tuple[int, ...]) -> list[float]:
     return [tick for tick in ticks if decades[0] <= np.log10(tick) <= decades[1]]
 
 
-def _label(text: str, x: np.ndarray | float, y: np.ndarray | float, anchor: str = "middle") -> str:
+def label(text: str, x: np.ndarray | float, y: np.ndarray | float, anchor: str = "middle") -> str:
     return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}">{escape(text)}</text>'

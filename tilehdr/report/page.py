@@ -14,6 +14,7 @@ from tilehdr.develop.look import Look
 from tilehdr.formatting import counted
 from tilehdr.report.noise_chart import noise_chart
 from tilehdr.report.pictures import Comparison, colour_scale, compare, heat_map
+from tilehdr.report.response_chart import response_chart
 from tilehdr.sensor.calibration import Calibration
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.radiance import Radiance
@@ -53,6 +54,7 @@ def write_report(report: Report, path: str | os.PathLike[str], look: Look, *, wo
         crops="".join(map(_slider, crops)),
         frames=_frame_table(report),
         noise=_noise_charts(report),
+        response=_response(report.frames[report.reference]),
         scale=colour_scale(),
         shares=_maps(report, report.shares, range(len(report.frames))),
         farthest=f"{farthest:.1f}",
@@ -139,6 +141,13 @@ def _noise_charts(report: Report) -> str:
         chart = noise_chart(model, calibration.layout, evidence.noise_points)
         charts.append(f"<figure>{chart}<figcaption>{escape(caption)}</figcaption></figure>")
     return "".join(charts)
+
+
+def _response(frame: Frame) -> str:
+    if not frame.response:
+        return ""
+    figure = f"<figure>{response_chart(frame.response)}<figcaption>{frame.response.origin}</figcaption></figure>"
+    return f'<h2>Response curve</h2><div class="row" id="response">{figure}</div>'
 
 
 def _aligned(report: Report) -> list[int]:

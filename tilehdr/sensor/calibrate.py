@@ -8,6 +8,7 @@ import numpy as np
 
 from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.clipping import below_plateaus, clip_levels, find_plateaus
+from tilehdr.sensor.developed import with_code_limits
 from tilehdr.sensor.exposure import ALIKE, first_exposures
 from tilehdr.sensor.floor import find_floor
 from tilehdr.sensor.frame import Frame, Warn, stated_exposures
@@ -83,6 +84,7 @@ def calibrate(frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.
     for group in groups:  # Only now, because telling saturation from an even surface takes every frame's noise.
         for index, clip in zip(group, clip_levels(models, overviews, plateaus, group), strict=True):
             models[index] = replace(models[index], clip=clip)
+    models = with_code_limits(models, [frame.response for frame in frames])
     in_order = [evidence[index] for index in range(len(frames))]
     return Calibration(models, in_order, layout, pixels, estimator.least_variance)
 

@@ -43,7 +43,7 @@ def restore_floor(planes: np.ndarray, model: SensorModel) -> None:
     model
         With the floor and the noise curves.
     """
-    if model.floor is None:
+    if model.floor is None or model.developed:
         return
     # Whole numbers were rounded, so all that lay up to half a step above the floor is on it too.
     rounding = 0.5 if model.span >= LEAST_WHOLE_SPAN else 0.0

@@ -9,7 +9,7 @@ import numpy as np
 from tilehdr.sensor.layout import Layout
 
 Warn = Callable[[str], None]  # receives each warning for the user
-ReaderName = Literal["LibRaw", "DNG", "TIFF", "EXR", "zarr", "array"]
+ReaderName = Literal["LibRaw", "DNG", "TIFF", "EXR", "zarr", "array", "JPEG", "PNG", "BMP", "HEIF", "headerless"]
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,25 @@ class Camera:
 
 
 @dataclass(frozen=True)
+class Response:
+    """The curve that a camera or an editor put a developed frame through."""
+
+    light: tuple[float, ...]  # from 0 to 1, at evenly spaced codes. It stays at 1 from where the frames saturate.
+    # "stated" by the file or by --gamma; "recovered" from the frames; or "assumed", which is recovered in shape only,
+    # with a usual contrast, since the exposures are unknown.
+    source: str
+    of_linear: bool = False  # the files hold linear values, and the codes are those that sRGB would give them
+
+    @property
+    def origin(self) -> str:
+        return {
+            "stated": "as stated",
+            "recovered": "recovered from the frames",
+            "assumed": "recovered from the frames, with a usual contrast assumed",
+        }[self.source]
+
+
+@dataclass(frozen=True)
 class Frame:
     """One exposure, before anything is measured."""
 
@@ -59,9 +78,11 @@ class Frame:
     dtype: str = "uint16"  # of the values that reading gives
     banded: bool = False  # windows are cheap only as full-width bands, from top to bottom
     origin: tuple[int, int] = (0, 0)  # row and column of the stored image at which the frame starts
-    encoding: str = "linear"  # what reading undoes: "linear", "srgb", "profile" or a gamma such as "2.2"
+    encoding: str = "linear"  # what reading undoes: "profile", or a curve that `parse_gamma` knows
     isolated: bool = False  # decode it in a helper process, which a damaged file may crash
     merged: bool = False  # the file is a result of tilehdr
+    response: Response | None = None  # what reading undoes instead of `encoding`, in a developed frame
+    packing: str = ""  # how a file without a header stores its samples
 
 
 def stated_exposures(frames: Sequence[Frame]) -> list[float] | None:

@@ -36,6 +36,8 @@ def black_errors(frames: Sequence[Cells], layout: Layout) -> np.ndarray:
     numpy.ndarray
         (frame, plane): by how many sensor values each black level lies above the stated one.
     """
+    if frames[0].model.developed:
+        return np.zeros((len(frames), layout.planes))
     lines = [_line_despite_blur(dim.view(), bright.view()) for dim, bright in pairwise(frames)]
     least = LEAST_BLACK_ERROR * frames[0].model.span
     # An error that all colours share shows most clearly in their mean.

@@ -27,6 +27,7 @@ class SensorModel:
     grain: tuple[float, float] = (1.0, 1.0)
     # Each plane's sensitivity relative to its colour's, where the two greens differ. Empty where all are 1.
     sensitivity: tuple[float, ...] = ()
+    developed: bool = False  # The values come from a response, which has settled black.
 
     @property
     def units(self) -> np.ndarray:
