@@ -122,6 +122,10 @@ def _response_curve(response: Response) -> np.ndarray:
 
 
 def _decoded(values: np.ndarray, full: float, curve: np.ndarray) -> np.ndarray:
-    if values.dtype in (np.uint8, np.uint16):
-        return curve[:: (len(curve) - 1) // int(full)].take(values) * np.float32(full)
+    if values.dtype == np.uint8:
+        import cv2  # Its look-up is several times as fast as NumPy's.
+
+        return cv2.LUT(values, curve[:: (len(curve) - 1) // 255] * np.float32(full)).reshape(values.shape)
+    if values.dtype == np.uint16:
+        return curve.take(values) * np.float32(full)
     return full * np.interp(values, np.linspace(0, full, len(curve)), curve)

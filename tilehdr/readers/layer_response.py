@@ -13,6 +13,7 @@ _MOST_COMPARED = 9  # frames
 _MOST_PIXELS = 2**26  # of an image that is read by windows; a larger one gives only some bands
 _ROWS = 2**22  # pixels that are read at once
 _CODES = np.linspace(0, 1, 256)
+_FAR_APART = 0.3  # of the range of codes, between the means of two frames
 _MID_GREY = 0.46  # the code whose brightness a response leaves as it is
 # Linear layers rarely hide a curve, and flare or a wrong black level bends them a little.
 _LINEAR_TOLERANCE = 2 / 255
@@ -28,7 +29,7 @@ def stated_response(frame: Frame, image: ImageFile) -> Response | None:
 def find_response(frames: list[Frame], images: list[ImageFile], exposures: list[float] | None) -> Response | None:
     """The one curve of a bracket's frames, which have their encodings. None leaves each with its own."""
     from tilehdr.sensor.comparagram import compare_frames  # Helpers that decode RAW files do without OpenCV.
-    from tilehdr.sensor.response import recover_response
+    from tilehdr.sensor.response import recover_response, usual_response
 
     frame, image = frames[0], images[0]
     stated = _stated_curve(frame, image)
@@ -43,6 +44,9 @@ def find_response(frames: list[Frame], images: list[ImageFile], exposures: list[
         return None
     is_linear, is_hdr = frame.encoding == "linear", frame.encoding in layer_colour.DIFFUSE_WHITES
     comparagrams, top = compare_frames([layer_colour.to_srgb(each) if is_linear else each for each in pictures])
+    brightness = [np.nan_to_num(picture).mean() for picture in pictures]
+    if not (comparagrams or exposures or is_linear or is_hdr) and _is_coarse(image) and np.ptp(brightness) > _FAR_APART:
+        return usual_response()
     response = recover_response(
         comparagrams,
         exposures and [exposures[index] for index in chosen],

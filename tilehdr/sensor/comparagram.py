@@ -11,6 +11,7 @@ SIDE = 768  # the longest side of the pictures that are compared
 CODE = 1 / 255
 _BINS = 48
 _LEAST_CELLS = 24  # of a bin
+_MOST_CELLS = 150_000
 _LEAST_POINTS = 4  # of a comparagram
 _LEAST_SHARED = 0.5  # of the cells, for two frames to show one scene
 _HIGHEST_BLACK = 32 * CODE
@@ -97,6 +98,7 @@ def _points(dark: np.ndarray, bright: np.ndarray, top: float) -> tuple[np.ndarra
     usable = np.broadcast_to((np.isfinite(cost) & (moved < _MOVED))[..., None], dark.shape)
     if usable.mean() < _LEAST_SHARED * np.isfinite(cost).mean():  # as across a cut in a clip
         return np.empty(0), np.empty(0), np.empty(0)
+    usable = usable & _lattice(cost.shape)[..., None]
     low, high, cost = dark[usable], bright[usable], np.broadcast_to(cost[..., None], usable.shape)[usable]
     bins = (_BINS * np.sqrt((low + high) / 2)).astype(np.uint8)
     order = np.argsort(bins, kind="stable")
@@ -112,6 +114,13 @@ def _points(dark: np.ndarray, bright: np.ndarray, top: float) -> tuple[np.ndarra
             if lower > _DARKEST and upper < top - _BELOW_TOP:
                 points.append((lower, upper, np.hypot(scatter, _LEAST_ERROR) + _MIXED * np.median(cost[best]) ** 2))
     return tuple(np.reshape(points, (-1, 3)).T.astype(float))
+
+
+def _lattice(shape: tuple[int, ...]) -> np.ndarray:
+    """Every cell of a small picture, and evenly spread ones of a larger one."""
+    chosen, step = np.zeros(shape, bool), 1 if shape[0] * shape[1] < _MOST_CELLS else 2
+    chosen[::step, ::step] = True
+    return chosen
 
 
 def _register(dark: np.ndarray, bright: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

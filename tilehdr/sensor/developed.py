@@ -67,7 +67,8 @@ def with_code_noise(
     variance, bright = (error.codes * np.gradient(light)) ** 2, int(_BRIGHT * len(light))
     # The toe's error says when to trust a longer frame. In the longest it would only blur what no other frame has.
     longest = max(model.exposure for model in calibration.models)
-    toes = [COHERENT * error.toe * (_SHORTER * model.exposure < longest) for model in calibration.models]
+    toe = COHERENT * max(error.toe, light[0])  # Code 0 may stand for a range of light.
+    toes = [toe * (_SHORTER * model.exposure < longest) for model in calibration.models]
     slope = float((variance[bright] - variance[_DARK]) / light[bright])
     models = [
         replace(

@@ -16,6 +16,7 @@ from tilehdr.sensor.frame import Response
 CODES = np.linspace(0, 1, 256)  # at which a response is tabulated
 _MIDTONES = np.array([0.032, 0.578])  # the light that sRGB gives the codes 50 and 200
 _USUAL_CONTRAST = 1.2  # of a camera's picture between those, over that of the scene
+_USUAL_CUT, _USUAL_SHOULDER = 2.0**-8, 6.0  # the light below code 1, and by how much the midtones are brightened
 _KNOTS = 28
 _TOE, _SHOULDER = 0.002, 0.15  # how far beyond the ends of the codes the fit's axis has its poles
 _STIFFNESS = 1.0, 15.0  # the cost of the first and the second differences of the slope's logarithm
@@ -69,6 +70,16 @@ def recover_response(
     # Where a camera cuts its shadows off, code 0 stands for all light below that of code 1.
     light[0] = max(2 * light[1] - light[2], 0) / 2
     return _tabulated(light, top, "recovered" if power else "assumed")
+
+
+def usual_response() -> Response:
+    """For frames so far apart that they share no tones. It takes the shadows to be cut off, as cameras often have them.
+
+    Otherwise the faintest codes of the dark frame would measure a vast step, and their errors would outshine the rest.
+    """
+    light = _USUAL_CUT + CODES / (1 + _USUAL_SHOULDER * (1 - CODES))
+    light[0] /= 2
+    return _tabulated(light, 1.0, "assumed")
 
 
 def common_response(responses: Sequence[Response]) -> Response:
