@@ -111,3 +111,10 @@ def test_a_forced_size():
     assert find_brackets(shots, size=3) == brackets
     assert find_brackets(shoot([(-2, 0, 2)] * 4)[0], size=6) == [list(range(6)), list(range(6, 12))]
     assert find_brackets(shots, size=1) == [[index] for index in range(7)]
+
+
+def test_a_folder_with_one_ladder_dialled_by_hand_is_one_bracket():
+    shots = [
+        ShotSettings(-stops, 2.0**-stops, 1000 + 17 * index) for index, stops in enumerate((0, 2, 4, 6, 8, 11, 13))
+    ]
+    assert find_brackets(shots) == [list(range(7))]

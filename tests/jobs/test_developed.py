@@ -12,6 +12,7 @@ from PIL import Image
 
 import tilehdr
 from tests.support.cards import run, write_bracket
+from tests.support.jobs import light_in
 from tests.support.pictures import (
     CURVES,
     codes,
@@ -143,6 +144,23 @@ def test_without_exposures_the_steps_are_measured_and_that_is_said(tmp_path):
     summary = run("merge", *write_jpegs(tmp_path, SHOOT, timed=False), "-o", tmp_path / "out.tif")
     assert np.log2(summary["exposures"]) == pytest.approx((0, 2, 4), abs=0.25)
     assert "a usual camera curve is assumed" in summary["warnings"][0]
+
+
+def test_frames_that_share_no_tones_get_a_usual_curve(tmp_path):
+    scene = np.tile(np.where(np.arange(240) < 80, 0.3, 0.0002)[:, None], (160, 1, 3)) * shoot_pictures().truth() ** 0.2
+    paths = [write_jpeg(tmp_path / f"{gain}.jpg", srgb(np.minimum(scene * gain, 1))) for gain in (1, 2000)]
+    response = frames_of(paths, warnings := [])[0].response
+    assert response.source == "assumed" and "a usual camera curve is assumed" in warnings[0]
+    assert response.light[0] > 0 and (np.diff(response.light) > 0).all()
+
+
+def test_parts_and_tiles_change_no_pixel(tmp_path, jpegs, merged):
+    output = tmp_path / "out.zarr"
+    planned = run("merge", *jpegs, "-o", output, "--tile", 64, "--work-dir", tmp_path / "work", "--plan-only")
+    for stage in planned["stages"][:-1]:
+        run("part", tmp_path / "work", stage["name"], 0, "--of", 1)
+    run("finish", tmp_path / "work")
+    np.testing.assert_array_equal(light_in(output), merged)
 
 
 def test_gamma_overrules_the_recovery(jpegs):

@@ -264,3 +264,9 @@ def test_pictures_are_not_merged_with_raw_files(tmp_path):
     raw = write_raw(tmp_path / "a.dng", np.full((64, 128, 3), 999, np.uint16), pattern="RGB")
     with pytest.raises(InputError, match=r"a\.jpg: is a developed picture, and other frames are RAW"):
         frames_of([raw, write_jpeg(tmp_path / "a.jpg", PATCHES)])
+
+
+def test_frames_in_different_colour_spaces_get_a_warning(tmp_path):
+    paths = [write_jpeg(tmp_path / "a", PATCHES, 1), write_jpeg(tmp_path / "b", P3, 2, icc_profile=icc_profile("p3"))]
+    frames_of(paths, warnings := [])
+    assert "b: is in another colour space than" in warnings[0]

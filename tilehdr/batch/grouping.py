@@ -135,7 +135,8 @@ def _candidate(start: int, stops: list[float], pauses: list[float | None], whole
     runs = [(rank, len(list(run))) for rank, run in groupby(ranks)]
     rungs = [rank for rank, _ in runs] if len({length for _, length in runs}) == 1 else ranks  # several of each
     steps = [high - low for low, high in pairwise(levels)]
-    is_even = max(steps) - min(steps) < max(0.3, fmean(steps) / 5)
+    # A ladder that was dialled by hand may skip a rung. That is safe to allow where the folder holds nothing else.
+    is_even = max(steps) - min(steps) < max(0.3, fmean(steps) / 5, min(steps) if whole and count > 4 else 0)
     cost += _REPEAT * (len(rungs) - len(levels)) + _PAIR * (count == 2)
     if is_even and _is_usual_order(rungs) and (count > 2 or (inside or 0) < _QUICK):
         novelty = _TWO_RUNGS if count == 2 else _LADDER if len(rungs) % 2 else _EVEN_LADDER

@@ -64,7 +64,9 @@ def find_response(frames: list[Frame], images: list[ImageFile], exposures: list[
 def warn_of_assumptions(frames: list[Frame], response: Response | None, is_timed: bool, warn: Warn) -> None:
     source, remedy = frames[0].source, "Give --exposures for true ratios of light."
     if response and response.source == "assumed":
-        fault = "the frames contradict the stated exposures" if is_timed else "no exposures are stated"
+        fault = (
+            "the frames contradict the stated exposures" if is_timed or frames[0].seconds else "no exposures are stated"
+        )
         warn(f"{source}: {fault}, so a usual camera curve is assumed and the steps are measured. {remedy}")
     elif response and len(frames) > 1 and not is_timed and not frames[0].seconds:
         warn(

@@ -52,6 +52,7 @@ def describe(
     notes: list[str] = []
     found = gamma or layer_evidence.find_encodings(frames, images, exposures, bool(stated.black), notes.append)
     frames = list(map(_encoded, frames, images, [gamma] * len(frames) if gamma else found))
+    _check_colours(frames, warn)
     if gamma or stated.black:
         response = None
     elif not response:
@@ -64,6 +65,14 @@ def describe(
         layer_response.with_response(frame, image, response or layer_response.stated_response(frame, image))
         for frame, image in zip(frames, images, strict=True)
     ]
+
+
+def _check_colours(frames: list[Frame], warn: Warn) -> None:
+    first = frames[0]
+    for frame in frames if first.camera.xyz_to_camera else ():
+        if not np.allclose(frame.camera.xyz_to_camera or 0, first.camera.xyz_to_camera or 0, atol=0.02):
+            warn(f"{frame.source}: is in another colour space than {first.source}. Save all frames in one.")
+            return
 
 
 def _with_biases(frames: list[Frame], images: list[ImageFile], entries: list[Entry]) -> list[Frame]:
