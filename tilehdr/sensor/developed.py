@@ -25,7 +25,7 @@ SHOULDER_CODES = 28  # the most that a frame leaves to a shorter one
 ERRORS = 0.4, 3.5  # that of rounding alone, and the most that is not taken for motion
 UNSEEN = 1.4  # times the measured error, for the means of the blocks and for what the planes have in common
 COHERENT = 2.0  # times the measured error of the toe, which averaging does not lower
-GRAIN = 2.0, 4.0  # as in `SensorModel`, of demosaicking and of JPEG's halved chroma
+GRAIN = 1.5, 2.25  # as in `SensorModel`, of demosaicking and of JPEG's halved chroma
 TYPICAL = 0.75  # the quantile of the blocks' errors that stands for all; those above it may have moved
 _DARK, _BRIGHT = 4, 0.75  # the codes between which the noise is fitted: as a number, and as a share of the top one
 _TOE = 16  # codes
@@ -77,7 +77,7 @@ def with_code_noise(
             read_variance=tuple(
                 max(own, max(float(variance[_DARK]), toe**2) * model.span**2) for own in sensor.read_variance
             ),
-            grain=max(sensor.grain, GRAIN),
+            grain=max(sensor.grain, GRAIN) if min(sensor.gain) > slope * model.span else GRAIN,
             floor=0.0,  # The darkest codes are cut off, and tell nothing of ratios.
         )
         for model, sensor, toe in zip(calibration.models, of_sensor, toes, strict=True)
