@@ -18,7 +18,7 @@ Scales = dict[int, Passes]
 # A second pass leaves even areas so smooth that they look like wax. This share of the noise is put back, as fine grain.
 SPARED = 0.03
 
-_LOCAL = Pass(Lattice(4, 8, 4), level=4.0, flat=1.05, negligible=0.004)
+_LOCAL = Pass(Lattice(4, 8, 4), level=4.0, flat=1.1, negligible=0.004)
 _DENSE = _LOCAL._replace(lattice=Lattice(4, 4, 2))
 _WIENER = Pass(Lattice(1, 13, 5), level=1.3, flat=0.015, negligible=0.02, neighbours=32, shifts=(1,))
 # A pass that no other follows has to be surer of what is flat.
