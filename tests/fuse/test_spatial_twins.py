@@ -29,6 +29,8 @@ def plain_group(guide, y, x, step):
 def plain_filter(image, pilot, target, origin, step):
     """Weighted PCA by eigendecomposition, one group at a time."""
     down, along = np.nonzero(TAPER)
+    apart = np.abs(down[:, None] - down) + np.abs(along[:, None] - along)
+    colouring = np.linalg.cholesky(np.kron(step.correlation**apart, np.eye(4))).T
     sums, weights = np.zeros(pilot.shape), np.zeros(pilot.shape)
     for y in range(target.top - step.radius - 1, target.bottom + step.radius):
         for x in range(target.left - step.radius - 1, target.right + step.radius):
@@ -43,27 +45,30 @@ def plain_filter(image, pilot, target, origin, step):
             sigma = np.tile(np.sqrt(shares @ image.noise[rows, columns] * precisions.mean() / assumed), len(down))
             at = rows[:, None] + down, columns[:, None] + along
             data, model = (values[at].reshape(len(rows), -1) / sigma for values in (image.values, pilot))
+            data, model = data @ np.linalg.inv(colouring), model @ np.linalg.inv(colouring)
             centre = shares @ model
+            energy = shares @ np.square((model - centre) @ colouring).sum(axis=1)
             values, vectors = np.linalg.eigh((model - centre).T * shares @ (model - centre))
             removed = step.level / (values + step.level)
             if not step.neighbours:
                 removed = np.polyval([*STEP[::-1], 0], removed)
-            if values.mean() < step.flat or values.sum() > wpca.CLEAN:
-                removed[:] = values.mean() < step.flat
+            if energy < 32 * step.flat or energy > wpca.CLEAN:
+                removed[:] = energy < 32 * step.flat
             data -= (data - centre) @ (vectors * removed) @ vectors.T
             weight = assumed * np.minimum(precisions / assumed, 1)[:, None, None] ** 2 * TAPER[down, along, None]
-            np.add.at(sums, at, (data * sigma).reshape(pilot[at].shape) * weight)
+            np.add.at(sums, at, (data @ colouring * sigma).reshape(pilot[at].shape) * weight)
             np.add.at(weights, at, weight)
     amount = np.clip(image.visibility / step.negligible - 1, 0, 1)[..., None] * (weights > 0)
     return pilot + amount * (sums / np.maximum(weights, 1e-30) - pilot)
 
 
 @pytest.mark.parametrize("contrast", [0, 3, 40, 3000])
-@pytest.mark.parametrize("planes", [3, 4])
+@pytest.mark.parametrize(("planes", "correlation"), [(3, 0.5), (4, 0.0)])
 @pytest.mark.parametrize(
     "step", [Pass(Lattice(4, 8, 4), 4.0, 0.9, 0.01), Pass(Lattice(1, 13, 5), 1.3, 0.015, 0.01, neighbours=32)]
 )
-def test_weighted_pca(step, planes, contrast):
+def test_weighted_pca(step, planes, correlation, contrast):
+    step = step._replace(correlation=correlation)
     rng = np.random.default_rng(contrast)
     y, x = np.indices((53, 67))
     scene = 100 + contrast * np.sin(x / 3 + np.sin(y / 4)) * rng.uniform(0.5, 1, (planes, 1, 1))

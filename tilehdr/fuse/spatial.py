@@ -71,7 +71,7 @@ def denoise(collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, scales:
 
     area = targets[0].grow(reach(scales[1], layout)).shrink(2).scale(2)
     values, noise = curve.stabilise(*(mirrored(image, box, area) for image in collapsed))
-    passes = _for_noise(scales[1], 1, grain, strength)
+    passes = _for_noise(scales[1], 1, grain, strength, layout)
     result = filter_layout(values, noise, area, targets[0], passes, curve.black, layout)
     if len(passes) > 1:
         result += np.float32(SPARED) * (values[:, *targets[0].relative_to(area).slices] - result)
@@ -84,7 +84,9 @@ def denoise(collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, scales:
         light, variance = (reduce(mirrored(image, box, area.scale(factor)), factor) for image in collapsed)
         light, variance = colour_means(light, layout), colour_means(variance, layout, 2) / np.float32(factor**2)
         values, noise = curve.stabilise(light, variance)
-        coarse = filter_planes(values, noise, area, cells, _for_noise(passes, factor, grain, strength), curve.black)
+        coarse = filter_planes(
+            values, noise, area, cells, _for_noise(passes, factor, grain, strength, layout), curve.black
+        )
         coarse -= curve.apply(colour_means(reduce(curve.restore(result), factor), layout))
         if target == core:
             lift = shadow_lift(light, variance, values, noise, factor)[:, *cells.relative_to(area).slices]
@@ -102,15 +104,22 @@ def _reduced(scales: Scales, layout: Layout) -> list[tuple[int, Passes]]:
     return [(factor // 2 if halved else factor, passes) for factor, passes in scales.items() if factor > 1]
 
 
-def _for_noise(passes: Passes, factor: int, grain: tuple[float, float], strength: float) -> Passes:
-    """Passes for an image reduced by `factor`, whose noise is stated as if it were white and of strength 1.
-
-    Correlated noise gathers in a patch's smooth components, and the threshold has to reach those. A group's total
-    variance, which tells whether it is flat, grows only with that of a pixel.
-    """
-    smooth, pixel = (strength**2 * grain_at(side, grain) for side in (PATCH * factor, factor))
+def _for_noise(passes: Passes, factor: int, grain: tuple[float, float], strength: float, layout: Layout) -> Passes:
+    """Passes for an image reduced by `factor`, whose noise is stated as if it were white and of strength 1."""
+    pixel, patch = grain_at(factor, grain), grain_at(PATCH * factor, grain)
+    if factor == 1 and layout.planes != 3:
+        # Here a patch's pixels are not the image's neighbours, so all components get the noise of the smoothest.
+        level, correlation = patch, 0.0
+    else:
+        # The mean of three pixels with correlation ρ has 1 + (4ρ + 2ρ²) / 3 times the variance of white noise's.
+        level, correlation = pixel, float(np.clip(np.sqrt(max(1.5 * np.sqrt(patch / pixel) - 0.5, 1)) - 1, 0, 0.9))
     return tuple(
-        step._replace(level=step.level * smooth, flat=step.flat * pixel, negligible=step.negligible / factor / strength)
+        step._replace(
+            level=step.level * level * strength**2,
+            flat=step.flat * pixel * strength**2,
+            negligible=step.negligible / factor / strength,
+            correlation=correlation,
+        )
         for step in passes
     )
 

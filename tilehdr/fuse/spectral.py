@@ -41,14 +41,15 @@ def multiply(left: Any, steps: tuple[int, int], right: Any, rows: int, depth: in
 
 
 @inlined
-def resolvent(matrix: Any, identity: Any, panel: Any) -> None:
-    """Replace M by R = (M + I)⁻¹. If M is a covariance over θ, R scales a component of variance λ by θ / (λ + θ).
+def invert_sum(matrix: Any, addend: Any, identity: Any, panel: Any) -> None:
+    """Replace M by (M + addend)⁻¹.
 
+    With a covariance over θ and the identity, that is R, which scales a component of variance λ by θ / (λ + θ).
     Gauss-Jordan elimination inverts in place, and needs no pivoting on a positive definite matrix, even with its rows
     scaled. It takes four columns at a time, since one at a time is bound by stores.
     """
     for at in range(0, SIZE * SIZE, LANES):
-        store(matrix, at, load(matrix, at) + load(identity, at))
+        store(matrix, at, load(matrix, at) + load(addend, at))
     for first in range(0, SIZE, 4):
         for at in range(0, 4 * SIZE, LANES):
             store(panel, at, load(matrix, first * SIZE + at))

@@ -7,7 +7,7 @@ import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.fuse import search
-from tilehdr.fuse.spectral import SIZE, multiply, resolvent, sharpen
+from tilehdr.fuse.spectral import SIZE, invert_sum, multiply, sharpen
 from tilehdr.jit import inlined, kernel
 from tilehdr.simd import LANES, advance, aligned_zeros, fma, gather, load, pointer, scatter_add, splat, store, total
 
@@ -37,6 +37,7 @@ class Pass(NamedTuple):
     negligible: float  # noise below this share of the light is left alone, and from twice as much fully filtered
     neighbours: int = 0  # K, a multiple of 4, to search for; 0 for local groups
     shifts: tuple[int, ...] = (0,)  # of a mosaic's cells, in samples down and right; several results are averaged
+    correlation: float = 0.0  # of the noise of adjacent pixels; it falls exponentially with each step down or across
 
     @property
     def radius(self) -> int:
@@ -94,10 +95,12 @@ def filter_image(image: NoisyImage, pilot: np.ndarray, target: Box, origin: tupl
     local = local[np.argsort(local != 0, kind="stable")]  # a group's reference patch comes first
     count = step.neighbours or len(local)
     sums, weights = aligned_zeros(*pilot.shape), np.zeros(pilot.shape[:2], np.float32)
-    scratch = aligned_zeros(7, max(count, SIZE) * SIZE)
+    scratch = aligned_zeros(8, max(count, SIZE) * SIZE)
     scratch[0, : SIZE**2] = np.eye(SIZE).ravel()
+    apart = np.abs(rows[:, None] - rows) + np.abs(columns[:, None] - columns)
+    scratch[7, : SIZE**2] = np.kron(step.correlation**apart, np.eye(CHANNELS)).ravel()
     corners, members = references(image.visibility, target, origin, step), np.empty(count, np.int64)
-    settings = np.float32(step.level), np.float32(step.flat), step.neighbours > 0
+    settings = np.float32(step.level), np.float32(step.flat), step.neighbours > 0, step.correlation > 0
     _filter_groups(*image[:4], pilot, corners, settings, *patch, local, members, scratch, sums, weights)
     _normalise(sums, weights, TAPER, pilot, image.visibility, np.float32(step.negligible))
     return sums
@@ -167,7 +170,7 @@ def _filter_groups(
     precision: np.ndarray,
     pilot: np.ndarray,
     corners: np.ndarray,
-    settings: tuple[np.float32, np.float32, bool],
+    settings: tuple[np.float32, np.float32, bool, bool],
     runs: np.ndarray,
     window: np.ndarray,
     local: np.ndarray,
@@ -176,11 +179,12 @@ def _filter_groups(
     sums: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    level, flat, searched = settings
+    level, flat, searched, correlated = settings
     count, width = len(listed), guide.shape[1]
     members, identity, shares = pointer(listed), pointer(scratch[0]), pointer(scratch[1])
     matrix, rows, weighted = pointer(scratch[2]), pointer(scratch[3]), pointer(scratch[4])
     removed, spare, centre = pointer(scratch[5]), pointer(scratch[6]), advance(shares, 4 * count)
+    correlations = pointer(scratch[7])
     for corner in corners:
         if searched:
             search.measure(pointer(guide), corner, width, spare)
@@ -199,7 +203,11 @@ def _filter_groups(
                     store(matrix, at, splat(0))
             else:
                 multiply(weighted, (1, SIZE), rows, SIZE, count, matrix)
-                resolvent(matrix, identity, spare)
+                invert_sum(matrix, correlations, identity, spare)
+                if correlated:  # R = (C + θΣ)⁻¹ θΣ, for the noise's covariance Σ
+                    multiply(matrix, (SIZE, 1), correlations, SIZE, SIZE, spare)
+                    for at in range(0, SIZE * SIZE, LANES):
+                        store(matrix, at, load(spare, at))
                 if not searched:
                     sharpen(matrix, identity, weighted, removed, spare)
             if searched:
