@@ -63,7 +63,6 @@ def denoise(collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, scales:
     The light in `core`, float32 (plane, y, x).
     """
     layout, curve, reduced = bracket.layout, CollapsedStabiliser.of(bracket), _reduced(scales, bracket.layout)
-    grain = bracket.models[bracket.reference].grain
     # Each scale corrects the one before, which therefore has to cover the cells that it interpolates between.
     targets = [core]
     for factor, _ in reversed(reduced):
@@ -71,7 +70,7 @@ def denoise(collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, scales:
 
     area = targets[0].grow(reach(scales[1], layout)).shrink(2).scale(2)
     values, noise = curve.stabilise(*(mirrored(image, box, area) for image in collapsed))
-    passes = _for_noise(scales[1], 1, grain, strength, layout)
+    passes = _for_noise(scales[1], 1, bracket, strength)
     result = filter_layout(values, noise, area, targets[0], passes, curve.black, layout)
     if len(passes) > 1:
         result += np.float32(SPARED) * (values[:, *targets[0].relative_to(area).slices] - result)
@@ -84,9 +83,7 @@ def denoise(collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, scales:
         light, variance = (reduce(mirrored(image, box, area.scale(factor)), factor) for image in collapsed)
         light, variance = colour_means(light, layout), colour_means(variance, layout, 2) / np.float32(factor**2)
         values, noise = curve.stabilise(light, variance)
-        coarse = filter_planes(
-            values, noise, area, cells, _for_noise(passes, factor, grain, strength, layout), curve.black
-        )
+        coarse = filter_planes(values, noise, area, cells, _for_noise(passes, factor, bracket, strength), curve.black)
         coarse -= curve.apply(colour_means(reduce(curve.restore(result), factor), layout))
         if target == core:
             lift = shadow_lift(light, variance, values, noise, factor)[:, *cells.relative_to(area).slices]
@@ -104,10 +101,13 @@ def _reduced(scales: Scales, layout: Layout) -> list[tuple[int, Passes]]:
     return [(factor // 2 if halved else factor, passes) for factor, passes in scales.items() if factor > 1]
 
 
-def _for_noise(passes: Passes, factor: int, grain: tuple[float, float], strength: float, layout: Layout) -> Passes:
+def _for_noise(passes: Passes, factor: int, bracket: Bracket, strength: float) -> Passes:
     """Passes for an image reduced by `factor`, whose noise is stated as if it were white and of strength 1."""
-    pixel, patch = grain_at(factor, grain), grain_at(PATCH * factor, grain)
-    if factor == 1 and layout.planes != 3:
+    model = bracket.models[bracket.reference]
+    pixel, patch = grain_at(factor, model.grain), grain_at(PATCH * factor, model.grain)
+    # A developed frame's variance includes errors of its curve, so a group that varies less may still hold texture.
+    certain = 0.2 if model.developed and factor == 1 else 1.0
+    if factor == 1 and bracket.layout.planes != 3:
         # Here a patch's pixels are not the image's neighbours, so all components get the noise of the smoothest.
         level, correlation = patch, 0.0
     else:
@@ -116,7 +116,7 @@ def _for_noise(passes: Passes, factor: int, grain: tuple[float, float], strength
     return tuple(
         step._replace(
             level=step.level * level * strength**2,
-            flat=step.flat * pixel * strength**2,
+            flat=step.flat * certain * pixel * strength**2,
             negligible=step.negligible / factor / strength,
             correlation=correlation,
         )
