@@ -33,15 +33,15 @@ def merge(shoot, **settings):
 @pytest.mark.parametrize(
     ("case", "preset", "floor"),
     [
-        ("tripod", "fast", 50.8),
-        ("tripod", "balanced", 51.6),
-        ("tripod", "best", 51.7),
-        ("hand-held", "balanced", 44.1),
-        ("subject", "fast", 55.2),
-        ("subject", "balanced", 55.6),
-        ("two frames", "balanced", 44.8),
-        ("five frames", "balanced", 50.9),
-        ("nine frames", "balanced", 52.9),
+        ("tripod", "fast", 51.8),
+        ("tripod", "balanced", 52.2),
+        ("tripod", "best", 52.3),
+        ("hand-held", "balanced", 44.8),
+        ("subject", "fast", 55.7),
+        ("subject", "balanced", 55.9),
+        ("two frames", "balanced", 45.5),
+        ("five frames", "balanced", 51.7),
+        ("nine frames", "balanced", 53.3),
     ],
 )
 def test_floors(case, preset, floor):

@@ -107,3 +107,12 @@ def test_negligible_noise_is_left_alone_and_filtering_fades_in():
     assert changed[:100].max() < 0.05
     assert changed[-20:].min() > 0.7
     assert np.abs(np.diff(changed)).max() < 0.15
+
+
+def test_a_developed_frame_keeps_texture_that_is_fainter_than_its_stated_noise():
+    bracket = bracket_of(Shoot((12, 12), evs=(0,), sensor=Sensor.of("high", "RGB")))
+    bracket = replace(bracket, models=[replace(bracket.models[0], grain=(2.0, 4.0), developed=True)])
+    stripes = np.broadcast_to(1e-3 * np.sin(np.arange(96, dtype=np.float32) * 1.5), (3, 96, 96))
+    collapsed, whole = Collapsed(0.01 + stripes, np.full_like(stripes, 1e-6)), Box(0, 0, 96, 96)
+    result = spatial.denoise(collapsed, whole, whole, bracket, spatial.PRESETS["balanced"], 1)
+    assert result.std() > 0.4 * stripes.std()
