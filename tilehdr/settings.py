@@ -33,7 +33,7 @@ class Settings(Look):
     reference: int | str | None = option(
         None,
         "The frame that the others are aligned to, counted from 0, or auto for the sharpest. "
-        "By default, the middle exposure.",
+        "By default, the middle exposure; if that is blurred, a sharp frame of the same exposure.",
         metavar="INDEX",
         section=MERGING,
     )

@@ -91,31 +91,75 @@ def test_code():
     np.testing.assert_allclose(decode(stack, bracket)[0], np.minimum(light, LONG.clip[0]), atol=3e-6)
 
 
+def clipped_pair(planes=4, shape=(7, 21)):
+    first, second = random_light((2, planes, *shape))
+    return np.minimum(first, np.float32(0.125)), first >= 0.125, second
+
+
 def test_excess():
-    first, second = random_light((2, 4, 7, 21))
+    known, clipped, other = clipped_pair()
     excess = np.empty((7, 21), np.float32)
-    highlights._excess(first, second, LONG.clip, LONG.gain, LONG.floor, excess)
-    first, second = np.minimum([first, second], LONG.clip[0])
-    level = np.maximum(np.maximum(first, second), LONG.clip[0] / 16)
-    plain = ((first - second) ** 2 - 2 * (LONG.gain[0] * level + LONG.floor[0])) / level**2
-    np.testing.assert_allclose(excess, plain.mean(axis=0), atol=1e-5)
+    highlights._excess(known, clipped, other, SHORT.clip, SHORT.gain, SHORT.floor, excess)
+    other = np.where(clipped, np.minimum(known, other), other)
+    level = np.maximum(np.maximum(known, other), SHORT.clip[0] / 128)
+    plain = (known - other) ** 2 - 2.5 * (SHORT.gain[0] * level + SHORT.floor[0])
+    edged = np.pad(known, ((0, 0), (1, 1), (1, 1)), "edge")
+    slopes = (edged[:, 1:-1, 2:] - edged[:, 1:-1, :-2]) ** 2 + (edged[:, 2:, 1:-1] - edged[:, :-2, 1:-1]) ** 2
+    plain = np.maximum(plain - 0.04 * slopes, np.minimum(plain, 0))
+    np.testing.assert_allclose(excess, (plain / level**2).mean(axis=0), atol=1e-5)
 
 
-def test_borrowing():
+@pytest.mark.parametrize("colours", ["GRBG", "RGB", X_TRANS.colours])
+def test_transfer(colours):
+    layout = Layout(colours)
+    known, clipped, noise = clipped_pair(layout.planes, (5, 6))
+    guide, got = np.abs(0.7 * known + 0.3 * noise), np.zeros_like(known)
+    clip, gain, floor = (np.full(layout.planes, value, np.float32) for value in (0.12, 1e-4, 1e-7))
+    places, weights = highlights.neighbours(layout)
+    highlights._transfer(known, clipped, guide, clip, gain, floor, places, weights, got)
+    for site, y, x in np.argwhere(clipped):
+        planes, down, along, colour = places[site].T
+        at = planes, (y + down).clip(0, 4), (x + along).clip(0, 5)
+        taps = weights[site] * (guide[site, y, x] < 0.12)
+        weight, limits = taps * ~clipped[at] * (guide[at] < 0.12), taps * clipped[at] * (guide[at] < known[at])
+        level = (known[at].clip(0) + guide[at]) / 2 + 0.125 / 128
+        change = 0
+        if weight.any():
+            totals, sums = (np.bincount(colour, own) for own in (weight, weight * (known[at] - guide[at]) / level))
+            change = sums.sum() / totals.sum()
+            scatter = np.average((sums / np.maximum(totals, 1e-9) - change) ** 2, weights=totals)
+            variance = np.sum(weight**2 * (1e-4 * level + 1e-7) / level**2) / weight.sum() ** 2
+            change *= max(1 - max(4 * variance, scatter) / change**2, 0)
+        if limits.any():
+            bound = np.average((known[at] - guide[at]) / level, weights=limits)
+            change += max(bound - change, 0) * limits.sum() / (limits.sum() + weight.sum())
+        assert got[site, y, x] == pytest.approx(max(guide[site, y, x] * (2 + change) / (2 - change), 0.125), rel=1e-3)
+    assert not got[~clipped].any()
+
+
+def test_a_mosaics_neighbours_are_the_samples_around():
+    image = np.arange(18 * 18).reshape(18, 18)
+    planes, places = X_TRANS.split(image), highlights.neighbours(X_TRANS)[0]
+    for site, (plane, down, along, _) in enumerate(places.transpose(0, 2, 1)):
+        y, x = 6 + site // 6, 6 + site % 6
+        np.testing.assert_array_equal(planes[plane, 1 + down, 1 + along], image[y - 1 : y + 2, x - 1 : x + 2].ravel())
+
+
+@pytest.mark.parametrize("spread", [1, 3])
+def test_borrowing(spread):
     rng = np.random.default_rng(2)
-    cut = np.minimum(rng.uniform(0.5, 1.3, (4, 30, 30)), 1).astype(np.float32)
-    depth, confidence = rng.uniform(0, 1, (2, 30, 30)).astype(np.float32)
-    known, clip = random_light(cut.shape, 0.4) + np.float32(0.01), LONG.clip
-    rows, columns = np.array([0, 14, 29]), np.array([3, 15, 29])
-    guess = np.empty((3, 4), np.float32)
-    highlights._borrow(cut, depth, known, clip, confidence, rows, columns, highlights.DONORS, guess)
-    for y, x, got in zip(rows, columns, guess, strict=True):
-        at = highlights.DONORS + np.array([y, x])
-        (rank,) = np.nonzero(((at >= 0) & (at < 30)).all(axis=1))
-        v, u = at[rank].T
-        own, theirs, light = cut[:, y, x], cut[:, v, u], known[:, v, u] / clip[:, None]
-        distance = 2 * (depth[y, x] - depth[v, u]) ** 2 + ((own[:, None] - theirs) ** 2).mean(axis=0)
-        weight = (confidence[v, u] / (1 + distance / 0.05**2)) ** 2 / np.sqrt(1 + rank) * np.where(theirs < 1, 0.05, 1)
-        scale = (0.2 + own[own < 1].sum()) / (0.2 + light[own < 1].sum(axis=0))
-        borrowed = np.average(np.sqrt(np.maximum(light * scale, 1)), axis=1, weights=weight) ** 2
-        np.testing.assert_allclose(got, clip * np.where(own < 1, own, borrowed), rtol=1e-4)
+    light = rng.uniform(0.85, 1.15, (4, 150, 150)).astype(np.float32)
+    cut, clipped = np.minimum(light, 1), light >= 1
+    depth, confidence = rng.uniform(0.9, 1, (2, 150, 150)).astype(np.float32)
+    if spread > 1:
+        confidence[50:101, 50:101] = 0
+    got = np.full((1, 4), 2, np.float32)
+    highlights._borrow(cut, clipped, depth, light, confidence, np.array([75]), np.array([75]), highlights.DONORS, got)
+    v, u = (spread * highlights.DONORS + 75).T
+    own, lost, theirs = cut[:, 75, 75], clipped[:, 75, 75], light[:, v, u]
+    distance = 2 * (depth[75, 75] - depth[v, u]) ** 2 + ((own[:, None] - cut[:, v, u]) ** 2).mean(axis=0)
+    weight = (confidence[v, u] / (1 + distance / 0.05**2)) ** 2 / np.sqrt(1 + np.arange(len(v)))
+    weight *= np.where(clipped[lost][:, v, u].all(axis=0), 1, 0.05)
+    scale = np.maximum((0.2 + own[~lost].sum()) / (0.2 + theirs[~lost].sum(axis=0)), (1 / theirs[lost]).max(axis=0))
+    expected = ((np.sqrt(theirs * scale) @ weight + 3e-4 * np.sqrt(2)) / (weight.sum() + 3e-4)) ** 2
+    np.testing.assert_allclose(got[0], expected, rtol=1e-4)

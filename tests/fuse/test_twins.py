@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from tests.support.stacks import bracket_of, stack_of
 from tilehdr.fuse import temporal
-from tilehdr.sensor.stabiliser import SATURATED, Trust, VarianceStabiliser, decode
+from tilehdr.sensor.stabiliser import SATURATED, Trust, VarianceStabiliser, decode, pack_trust
 from tilehdr.simulate.shoot import Shoot
 
 
@@ -16,7 +16,9 @@ def window_sums(image, side):
 
 def plain_collapse(stack, bracket):
     lights, trusts, saturated = decode(stack, bracket).astype(float), stack[:, -1], stack[:, :-1] == SATURATED
+    factors, borrowed, trusts = 1 + (trusts.view(np.int16) >> 8) / 32, (trusts >> 2 & 63) / 48, trusts & 3
     curves = np.array([VarianceStabiliser.of(model)[:3] for model in bracket.models], float)[..., None, None]
+    curves = curves * factors[:, None, None] ** np.array([1, 2, 0])[:, None, None, None]
     shape = lights[0].shape
     anchor, source, ceiling = np.zeros(shape), np.full(shape, -1), np.full(shape, -np.inf)
     for index in [bracket.reference, *bracket.outwards()]:
@@ -24,7 +26,8 @@ def plain_collapse(stack, bracket):
         anchor[take], source[take] = np.maximum(lights[index], ceiling)[take], index
         ceiling[take] = np.where(saturated[index], curves[index, 2], np.inf)[take]
     known = np.choose(np.where(source < 0, bracket.reference, source), curves[:, :2])
-    light, weights, curve = anchor.copy(), np.ones(shape), known.copy()
+    light, weights, curve = anchor.copy(), np.ones(shape), np.zeros_like(known)
+    amplitude = np.ones(shape)
     for index in bracket.outwards():
         usable = (trusts[index] > Trust.NONE) & ~saturated[index] & (source != index)
         change, level = lights[index] - anchor, anchor
@@ -43,7 +46,8 @@ def plain_collapse(stack, bracket):
         own, theirs = (gain * level + floor for gain, floor in (curves[index, :2], known))
         weight = usable * theirs / (own + excess * (own + theirs))
         light, weights, curve = light + weight * lights[index], weights + weight, curve + weight**2 * curves[index, :2]
-    light /= weights
+        amplitude += weight * borrowed[index]
+    light, curve = light / weights, curve + amplitude**2 * known
     return light, (curve[0] * np.maximum(light, 0) + curve[1]) / weights**2
 
 
@@ -52,6 +56,10 @@ def test_collapse(evs):
     shoot = Shoot((150, 202), evs=evs, shake=4, speed=9)
     bracket = bracket_of(shoot)
     stack = stack_of(shoot.raws(), bracket)
+    borrowed, factor = (
+        np.random.default_rng(0).uniform((0, 0.5), (1, 2), (*stack[:, -1].shape, 2)).transpose(3, 0, 1, 2)
+    )
+    stack[:, -1, 20:] = pack_trust(stack[:, -1], borrowed, factor)[:, 20:]
     stack[bracket.reference, -1, 30:40, :20] = Trust.NONE
     light, variance = temporal.collapse(stack, bracket)
     expected = plain_collapse(stack, bracket)

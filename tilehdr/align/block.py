@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from tilehdr.align.flow import residual_flow
-from tilehdr.align.highlights import vet_highlights
+from tilehdr.align.flow import better, residual_flow, tolerance_of
+from tilehdr.align.highlights import fill_highlights
 from tilehdr.align.homography import Edges, corners, positions_of, project, refine, translation
-from tilehdr.align.matching import Matcher
+from tilehdr.align.kriging import colour_indices
+from tilehdr.align.matching import Matcher, sample, sample_field
 from tilehdr.align.motion import Motion
+from tilehdr.align.sharpness import blur_kernel, restore_detail
 from tilehdr.align.warp import warp
-from tilehdr.align.window import encode, extent, read_light
+from tilehdr.align.window import encode, extent, read_light, relight
 from tilehdr.box import Box
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.stabiliser import Trust, VarianceStabiliser
+from tilehdr.sensor.reference import BLURRED
+from tilehdr.sensor.stabiliser import Trust, VarianceStabiliser, pack_trust
 
 BLOCK = 512  # plane pixels. Fixed, so that the flow never depends on the schedule.
 _MARGIN = 40  # the context that a block's flow has
@@ -30,10 +33,11 @@ class Alignment:
     enabled: bool = True
     finest: int = 0  # the pyramid level at which the flow stops
     keep_hot_pixels: bool = False
+    sharpen: bool = True  # give a blurred frame the detail that it lacks
 
     @classmethod
-    def of(cls, preset: str, enabled: bool = True, keep_hot_pixels: bool = False) -> "Alignment":
-        return cls(enabled, 1 if preset == "fast" else 0, keep_hot_pixels)
+    def of(cls, preset: str, enabled: bool = True, keep_hot_pixels: bool = False, method: str = "wpca") -> "Alignment":
+        return cls(enabled, 1 if preset == "fast" else 0, keep_hot_pixels, method == "wpca")
 
 
 class _View(NamedTuple):
@@ -42,6 +46,7 @@ class _View(NamedTuple):
     light: np.ndarray
     curve: VarianceStabiliser
     box: Box
+    factor: np.ndarray | None = None  # (y, x), by which a change of light was undone
 
     def within(self, box: Box) -> np.ndarray:
         return self.light[:, *box.relative_to(self.box).slices]
@@ -50,9 +55,13 @@ class _View(NamedTuple):
         """Whether this frame clips at a higher level."""
         return bool(self.curve.clip.mean() > _SAME * other.curve.clip.mean())
 
-    def filled_from(self, shorter: "_View") -> "_View":
-        clip = self.curve.clip[:, None, None]
-        return shorter._replace(light=np.where(self.light < clip, self.light, np.maximum(shorter.light, clip)))
+
+class _Part(NamedTuple):
+    """A layer within a block."""
+
+    homography: np.ndarray
+    box: Box
+    mask: np.ndarray  # uint8, in that box
 
 
 def align_block(
@@ -71,49 +80,76 @@ def align_block(
     uint16 (frame, plane + 1, y, x): codes of stabilised light, and a last plane of `Trust`.
     """
     stack = np.zeros((len(images), bracket.layout.planes + 1, *box.shape), np.uint16)
+    found = [index for index in bracket.outwards() if motions[index].found]
+    shortest = min(bracket.models[index].exposure for index in (bracket.reference, *found))
 
     def read(index: int, window: Box) -> _View:
         light = read_light(images[index], window, bracket, index, mend=not alignment.keep_hot_pixels)
-        return _View(light, VarianceStabiliser.of(bracket.models[index]), window)
+        curve = VarianceStabiliser.of(bracket.models[index])
+        correction = motions[index].correction_in(window, bracket.plane_shape)
+        if correction is None:
+            return _View(light, curve, window)
+        relight(
+            light, curve, correction, colour_indices(bracket.layout), bracket.models[index].exposure < _SAME * shortest
+        )
+        return _View(light, curve, window, correction.mean(axis=0))
 
-    def keep(index: int, view: _View, trust: np.ndarray | None = None) -> None:
-        light = view.within(box)
+    def keep(index: int, view: _View, trust: np.ndarray | None = None, borrowed: np.ndarray | None = None) -> None:
+        light, inner = view.within(box), box.relative_to(view.box).slices
         encode(light, view.curve, stack[index, :-1])
-        if trust is None:
-            stack[index, -1] = ~np.isnan(light[0]) * np.uint16(Trust.EXACT)
-        else:
-            stack[index, -1] = trust[box.relative_to(view.box).slices]
+        trust = ~np.isnan(light[0]) * np.uint8(Trust.EXACT) if trust is None else trust[inner]
+        stack[index, -1] = pack_trust(trust, *(None if own is None else own[inner] for own in (borrowed, view.factor)))
 
     area = box.grow(_MARGIN).intersect(extent(bracket))
     reference = filled = read(bracket.reference, area)
+    np.minimum(reference.light, reference.curve.clip[:, None, None], out=reference.light)
     keep(bracket.reference, reference)
     if not alignment.enabled:
         for index in bracket.outwards():
             keep(index, read(index, area))
         return stack
 
-    found = [index for index in bracket.outwards() if motions[index].found]
-    shortest = min((bracket.models[index].exposure for index in found), default=0)
+    # `known` has lower bounds where it is still `clipped`; `filled` has the best guess there.
+    known, clipped = reference.light, reference.light >= reference.curve.clip[:, None, None]
     for index in found:
         seed = motions[index].flow_in(area, bracket.plane_shape)
-        source = read(index, _window(motions[index], area, seed))
+        layers = _layers_in(motions[index], area, bracket)
+        source = read(index, _window(motions[index], layers, area, seed))
         # A shorter frame is matched to the reference with its highlights filled from the frames between them.
         target = filled if source.clips_above(filled) else reference
-        positions, trust = _follow(target, source, box, motions[index], seed, bracket, alignment)
-        warped = _View(_resampled(source, area, positions, bracket), source.curve, area)
+        positions, trust = _follow(target, source, box, motions[index], layers, seed, bracket, alignment)
+        warped = _resampled(source, area, positions, bracket)
         last = bracket.models[index].exposure < _SAME * shortest
+        borrowed = None
         if source.clips_above(reference):
-            vet_highlights(reference.light, reference.curve, warped.light, warped.curve, bracket.layout, trust, last)
-        if source.clips_above(filled) and not last:
-            filled = filled.filled_from(warped)
-        keep(index, warped, trust)
+            fill_highlights(known, clipped, warped.light, warped.curve, bracket, trust, last)
+            filled = warped._replace(light=np.where(clipped, warped.light, known))
+            taken = clipped & (trust > Trust.NONE)
+            known = np.where(taken, warped.light, known)
+            clipped &= ~taken | (warped.light >= warped.curve.clip[:, None, None])
+        elif alignment.sharpen and motions[index].blur > motions[bracket.reference].blur + BLURRED / 2:
+            borrowed = _sharpen(warped, trust, reference, filled, bracket.models[index].grain[0])
+        keep(index, warped, trust, borrowed)
     return stack
 
 
-def _window(motion: Motion, area: Box, seed: np.ndarray | None) -> Box:
+def _layers_in(motion: Motion, area: Box, bracket: Bracket) -> list[_Part]:
+    parts = []
+    for layer in motion.layers:
+        mask = layer.mask_in(area, bracket.plane_shape)
+        left, top, width, height = cv2.boundingRect(mask)
+        if width:
+            box = Box(area.top + top, area.left + left, area.top + top + height, area.left + left + width)
+            box = box.grow(_SLACK).intersect(area)
+            parts.append(_Part(np.array(layer.homography), box, mask[box.relative_to(area).slices]))
+    return parts
+
+
+def _window(motion: Motion, layers: list[_Part], area: Box, seed: np.ndarray | None) -> Box:
     """The part of a frame that its motion can bring into `area`."""
-    reach = area if seed is None else area.grow(int(np.abs(seed).max()))
-    landed = project(np.array(motion.homography), corners(reach.shape) + np.array([reach.left, reach.top]))
+    whole = np.array(motion.homography), area if seed is None else area.grow(int(np.abs(seed).max()))
+    moves = [whole, *(layer[:2] for layer in layers)]
+    landed = np.vstack([project(matrix, corners(box.shape) + np.array([box.left, box.top])) for matrix, box in moves])
     (left, top), (right, bottom) = np.floor(landed.min(axis=0)), np.ceil(landed.max(axis=0))
     return Box(int(top), int(left), int(bottom), int(right)).grow(_SLACK)
 
@@ -123,6 +159,7 @@ def _follow(
     source: _View,
     box: Box,
     motion: Motion,
+    layers: list[_Part],
     seed: np.ndarray | None,
     bracket: Bracket,
     alignment: Alignment,
@@ -137,14 +174,30 @@ def _follow(
     seen &= ~holes
     np.copyto(second, np.nan, where=seen == 0)
 
-    start = translation(-window.left, -window.top) @ np.array(motion.homography) @ translation(area.left, area.top)
+    def local(homography: np.ndarray) -> np.ndarray:
+        return translation(-window.left, -window.top) @ homography @ translation(area.left, area.top)
+
+    owners = np.zeros(area.shape, np.uint8)
+    for number, layer in enumerate(layers, 1):
+        owners[layer.box.relative_to(area).slices][layer.mask > 0] = number
+    edges, start = Edges.of(first), local(np.array(motion.homography))
+    owner = owners[edges.points[:, 1].astype(int), edges.points[:, 0].astype(int)]
     # Lens distortion and parallax bend the global motion; a stiff fit takes up what is smooth across the block.
-    homography = refine(Edges.of(first), second, start, _STIFFNESS)
-    flow = residual_flow(first, second, homography, box.relative_to(area), alignment.finest, seed)
-    if flow is None and homography is start and motion.homography == Motion.homography:
+    homography = refine(edges.take(owner == 0, whole=True), second, start, _STIFFNESS)
+    positions = positions_of(homography, area.shape)
+    for number, layer in enumerate(layers, 1):
+        part = layer.box.relative_to(area)
+        fit = refine(edges.take(owner == number), second, local(layer.homography), _STIFFNESS, shift=True)
+        moved = positions_of(fit @ translation(part.left, part.top), part.shape)
+        # The overview's cells are coarse, so each pixel that can tell decides for itself.
+        own, stays, moves = first[part.slices], sample(second, positions[part.slices]), sample(second, moved)
+        tolerance = tolerance_of(own)
+        follows = (layer.mask > better(own, moves, stays, tolerance)) | better(own, stays, moves, tolerance)
+        np.copyto(positions[part.slices], moved, where=follows[..., None] > 0)
+    flow = residual_flow(first, second, homography, positions, box.relative_to(area), alignment.finest, seed)
+    if flow is None and not layers and homography is start and motion.homography == Motion.homography:
         return None, seen[area.relative_to(window).slices] * np.uint8(Trust.EXACT)
 
-    positions = positions_of(homography, area.shape)
     trust = np.full(area.shape, Trust.WARPED, np.uint8)
     if flow:
         positions[flow.box.slices] = flow.positions
@@ -154,7 +207,17 @@ def _follow(
     return positions, trust * cv2.remap(seen, positions, None, cv2.INTER_NEAREST)
 
 
-def _resampled(source: _View, area: Box, positions: np.ndarray | None, bracket: Bracket) -> np.ndarray:
+def _sharpen(frame: _View, trust: np.ndarray, reference: _View, filled: _View, grain: float) -> np.ndarray | None:
+    """Restore the detail of a warped frame, in place, if it is blurred. Return the noise that this added."""
+    clip = frame.curve.clip
+    usable = (trust >= Trust.WARPED) & (np.maximum(reference.light, frame.light) < clip[:, None, None]).all(axis=0)
+    kernel = blur_kernel(reference.light, frame.light, usable, reference.curve, frame.curve, grain)
+    return None if kernel is None else restore_detail(filled.light, frame.light, kernel, reference.curve, clip)
+
+
+def _resampled(source: _View, area: Box, positions: np.ndarray | None, bracket: Bracket) -> _View:
     if positions is None:
-        return np.ascontiguousarray(source.within(area))
-    return warp(source.light, bracket.layout, source.curve, positions)
+        factor = None if source.factor is None else source.factor[area.relative_to(source.box).slices]
+        return _View(np.ascontiguousarray(source.within(area)), source.curve, area, factor)
+    factor = None if source.factor is None else sample_field(source.factor, positions)
+    return _View(warp(source.light, bracket.layout, source.curve, positions), source.curve, area, factor)

@@ -1,22 +1,32 @@
-"""What to show where the reference is clipped and the shorter frame saw something else, or nothing.
+"""The samples that the reference clips, taken from a shorter frame with no false colour.
 
-Such a pixel borrows from similar ones nearby that the shorter frame did see. All its planes are decided together
-and none goes below the clip level, which is what keeps coloured fringes and dark holes away.
+The shorter frame gives a pixel's ratios between colours, and the reference's unclipped samples give its brightness.
+Where the shorter frame saw something else, or nothing, similar pixels nearby give those ratios, or failing
+them the white balance.
 """
+
+from functools import cache
 
 import cv2
 import numpy as np
 
+from tilehdr.align.kriging import colour_indices
 from tilehdr.jit import kernel
+from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.stabiliser import Trust, VarianceStabiliser
 
 # The confidence that a pixel's motion earns, by its Trust. Beyond a frame's edge its mirror image is a fair hint.
 _PRIOR = np.array([0.2, 0.3, 1, 1], np.float32)
 _TOLERANCE = 0.12  # the relative difference between the frames at which confidence is a half
-_SLIP = 16  # plane pixels around doubtful motion in which the frames may have slipped
 _SURE = 0.8  # from this confidence up the shorter frame is used as it is
+_USELESS = 0.05  # and below this a pixel is no donor
+_SLIP = 0.04  # of the squared central difference: what a slip of a fraction of a pixel leaves
 _SIMILAR = 0.05  # the difference in the reference, over its clip level, at which a donor counts a quarter
+_RIM = 0.05  # the weight of a donor that is unclipped where the pixel is clipped
+_WHITE = 3e-4  # the weight of the guess that a highlight is white, where a donor's is at most 1
+_DIAGONAL = 0.35  # the weight of a diagonal neighbour
+_DOUBT = 4.0  # times its noise variance, which a squared change of brightness must exceed
 
 
 def _spiral(count: int, reach: float) -> np.ndarray:
@@ -29,148 +39,246 @@ def _spiral(count: int, reach: float) -> np.ndarray:
 DONORS = _spiral(64, 24)
 
 
-def vet_highlights(
-    reference: np.ndarray,
-    own: VarianceStabiliser,
+def fill_highlights(
+    known: np.ndarray,
+    clipped: np.ndarray,
     warped: np.ndarray,
-    other: VarianceStabiliser,
-    layout: Layout,
+    curve: VarianceStabiliser,
+    bracket: Bracket,
     trust: np.ndarray,
     last: bool,
 ) -> None:
-    """Correct a shorter frame, and its trust, where the reference is clipped and so cannot overrule it.
+    """Correct a shorter frame, and its trust, in place, where the reference is clipped and so cannot overrule it.
 
-    What is in doubt is left to the still shorter frames; the `last` of them has it mended.
+    Parameters
+    ----------
+    known : float32 light (plane, y, x): the reference, filled from the frames between it and this one.
+    clipped : bool (plane, y, x), the samples of `known` that are only lower bounds.
+    warped, curve : the shorter frame's light on the reference's grid, and its noise.
+    trust : uint8 (y, x).
+    last : whether no frame is shorter. Otherwise what is in doubt is left to the next.
     """
-    clipped = (reference >= own.clip[:, None, None]).any(axis=0)
-    if not clipped.any():
+    highlights = clipped.any(axis=0)
+    if not highlights.any():
         return
-    if trust.min() < Trust.WARPED:
-        np.copyto(warped, reference, where=np.isnan(warped))
-        confidence = _PRIOR[trust] * _agreement(reference, own, warped, other)
-        if (doubtful := trust == Trust.DOUBTFUL).any():
-            near = cv2.dilate(doubtful.view(np.uint8), np.ones((2 * _SLIP + 1,) * 2, np.uint8)).view(bool)
-            _keep_colour(reference, own, warped, other, layout, near)
-        if last:
-            wanted = clipped & (confidence < _SURE)
-            _mend(reference, own, warped, confidence, wanted)
-            trust[wanted] = Trust.DOUBTFUL
-        else:
-            trust[clipped & (confidence < 0.5)] = Trust.NONE
-    if not last and trust.max() < Trust.EXACT:
-        # Interpolation beside clipped samples falls short, and would pass for a measurement.
-        for plane, clip in zip(warped, other.clip, strict=True):
-            saturated = (plane >= clip).view(np.uint8)
-            trust[clipped & (cv2.dilate(saturated, np.ones((3, 3), np.uint8)) > saturated)] = Trust.NONE
-
-
-def _agreement(
-    reference: np.ndarray, own: VarianceStabiliser, warped: np.ndarray, other: VarianceStabiliser
-) -> np.ndarray:
-    """From 1 down to 0: how well a shorter frame fits what the reference saw, or knows to be above its clip level."""
-    excess = np.empty(reference.shape[1:], np.float32)
-    _excess(reference, warped, own.clip, own.gain + other.gain, own.floor + other.floor, excess)
-    nearby = cv2.GaussianBlur(cv2.patchNaNs(excess, 0), (5, 5), 0)
-    return 1 / (1 + np.maximum(nearby, 0) / np.float32(_TOLERANCE**2))
-
-
-def _keep_colour(
-    reference: np.ndarray,
-    own: VarianceStabiliser,
-    warped: np.ndarray,
-    other: VarianceStabiliser,
-    layout: Layout,
-    where: np.ndarray,
-) -> None:
-    """Scale the samples that will fill the reference as its unclipped neighbours differ from the shorter frame.
-
-    The planes of one pixel come from two frames, and any slip between those would show as colour.
-    """
-    clip, gain, floor = (value[:, None, None] for value in (own.clip, own.gain + other.gain, own.floor + other.floor))
-    known, dark = reference < clip, clip / 32
-    level = np.maximum(warped, 0) + dark
-    change = np.log((np.maximum(np.where(known, reference, clip), 0) + dark) / level)
-    telling = (known | (change > 0)).astype(np.float32)  # a clipped sample tells only if the other is too dark
-    change = _spread(change * telling, layout) / (_spread(telling, layout) + 0.06)
-    change = change * change**2 / (change**2 + 2 * (gain * clip + floor) / clip**2)  # leave out what noise explains
-    np.copyto(warped, level * np.exp(change) - dark, where=where & ~known & (warped < other.clip[:, None, None]))
-
-
-def _spread(planes: np.ndarray, layout: Layout) -> np.ndarray:
-    """Blur over neighbouring samples of every colour."""
-    if not layout.is_mosaic:
-        return cv2.GaussianBlur(planes.mean(axis=0), (3, 3), 0.5)[None]
-    return layout.split(cv2.GaussianBlur(layout.join(planes), (7, 7), 0.8))
+    np.copyto(warped, known, where=np.isnan(warped))
+    excess: np.ndarray = np.empty(highlights.shape, np.float32)
+    _excess(known, clipped, warped, curve.clip, curve.gain, curve.floor, excess)
+    excess = cv2.GaussianBlur(cv2.patchNaNs(excess, 0), (5, 5), 0)
+    confidence = _PRIOR[trust] / (1 + np.maximum(excess, 0) / np.float32(_TOLERANCE**2))
+    guide = warped.copy()
+    _transfer(known, clipped, guide, curve.clip, curve.gain, curve.floor, *neighbours(bracket.layout), warped)
+    if not last:
+        trust[highlights & (confidence < 0.5)] = Trust.NONE
+        if trust.max() < Trust.EXACT:
+            # Interpolation beside clipped samples falls short, and would pass for a measurement.
+            for plane, clip in zip(warped, curve.clip, strict=True):
+                saturated = (plane >= clip).view(np.uint8)
+                trust[highlights & (cv2.dilate(saturated, np.ones((3, 3), np.uint8)) > saturated)] = Trust.NONE
+    elif (wanted := highlights & (confidence < _SURE)).any():
+        _mend(known, clipped, warped, np.where(highlights, confidence, 1), wanted, bracket)
+        trust[wanted] = Trust.DOUBTFUL
 
 
 def _mend(
-    reference: np.ndarray, own: VarianceStabiliser, warped: np.ndarray, confidence: np.ndarray, wanted: np.ndarray
+    known: np.ndarray,
+    clipped: np.ndarray,
+    warped: np.ndarray,
+    confidence: np.ndarray,
+    wanted: np.ndarray,
+    bracket: Bracket,
 ) -> None:
-    """Blend the `wanted` pixels of `warped` with what they borrow, as far as confidence in them is lacking."""
-    cut = np.minimum(reference / own.clip[:, None, None], 1)
+    """Blend the `wanted` pixels' clipped samples with what they borrow, as far as confidence in them is lacking."""
+    bound = np.float32(np.median(known[:, wanted][clipped[:, wanted]]))
+    cut = known / bound
     # Pixels at the rim of a clipped area are barely above the clip level: tell them from those deep inside.
     depth = cv2.blur(cut.mean(axis=0), (5, 5))
     rows, columns = np.nonzero(wanted)
-    guess = np.empty((len(rows), len(cut)), np.float32)
-    _borrow(cut, depth, warped, own.clip, confidence, rows.copy(), columns.copy(), DONORS, guess)
-    floor = np.where(cut[:, wanted] >= 1, own.clip[:, None], -np.inf)
-    warped[:, wanted] = guess.T + (np.maximum(warped[:, wanted], floor) - guess.T) * confidence[wanted]
+    # Without a white balance, the scene is taken to be grey on average.
+    neutral = np.array(bracket.neutral or np.nanmean(cut[:, ::4, ::4], axis=(1, 2)).clip(1e-3), np.float32)
+    guess = _whitened(cut[:, wanted], clipped[:, wanted], neutral, colour_indices(bracket.layout)).T.copy()
+    donors = np.where(clipped, warped / bound, cut)
+    _borrow(
+        cut,
+        clipped,
+        depth,
+        donors,
+        np.maximum(confidence - np.float32(_USELESS), 0),
+        rows.copy(),
+        columns.copy(),
+        DONORS,
+        guess,
+    )
+    own = warped[:, wanted]
+    warped[:, wanted] = np.where(clipped[:, wanted], own + (bound * guess.T - own) * (1 - confidence[wanted]) ** 2, own)
+
+
+def _whitened(cut: np.ndarray, clipped: np.ndarray, neutral: np.ndarray, colours: np.ndarray) -> np.ndarray:
+    """(plane, n) pixels with their clipped samples raised towards white: the guess for light that no frame saw."""
+    balanced = cut / neutral[:, None]
+    unclipped = (balanced * ~clipped).sum(axis=0) / np.maximum((~clipped).sum(axis=0), 1)
+    others = (colours[:, None] != colours).astype(np.float32)
+    opposed = others @ balanced / np.maximum(others.sum(axis=1, keepdims=True), 1)
+    white = balanced.max(axis=0) * cut.min(axis=0).clip(0, 1) ** 4
+    return (np.maximum(np.maximum(balanced, opposed), np.maximum(unclipped, white)) * neutral[:, None]).astype(
+        np.float32
+    )
+
+
+@cache
+def neighbours(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """The samples around each plane's, itself included: (plane, n, 4) of their plane, y, x and colour; and weights."""
+    period, colours = layout.period, colour_indices(layout)
+    places, weights = [], []
+    for site in range(layout.planes):
+        row, column = divmod(site, period) if layout.is_mosaic else (0, 0)
+        for dy, dx in np.ndindex(3, 3):
+            (y, down), (x, along) = divmod(row + dy - 1, period), divmod(column + dx - 1, period)
+            steps = abs(dy - 1) + abs(dx - 1)
+            if layout.is_mosaic:
+                places.append((down * period + along, y, x, colours[down * period + along]))
+                weights.append(_DIAGONAL if steps == 2 else 1)
+            elif steps < 2:
+                places += [(plane, y, x, colour) for plane, colour in enumerate(colours)]
+                weights += [_DIAGONAL**2 if steps else 1] * layout.planes
+    return np.reshape(places, (layout.planes, -1, 4)), np.reshape(weights, (layout.planes, -1)).astype(np.float32)
 
 
 @kernel
 def _excess(
-    reference: np.ndarray, warped: np.ndarray, clip: np.ndarray, gain: np.ndarray, floor: np.ndarray, out: np.ndarray
+    known: np.ndarray,
+    clipped: np.ndarray,
+    warped: np.ndarray,
+    clip: np.ndarray,
+    gain: np.ndarray,
+    floor: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """The squared relative difference below the reference's clip level, less what noise explains."""
-    planes, height, width = reference.shape
+    """The squared relative difference that neither clipping nor noise explains."""
+    planes, height, width = known.shape
     for y in range(height):
         for x in range(width):
             out[y, x] = 0
         for plane in range(planes):
             limit, slope, base = clip[plane], gain[plane], floor[plane]
             for x in range(width):
-                first, second = min(reference[plane, y, x], limit), min(warped[plane, y, x], limit)
-                level = max(first, second, limit / np.float32(16))
-                unexplained = (first - second) * (first - second) - np.float32(2) * (slope * level + base)
+                first, second = known[plane, y, x], min(warped[plane, y, x], limit)
+                second = min(first, second) if clipped[plane, y, x] else second
+                level = max(first, second, limit / np.float32(128))
+                unexplained = (first - second) * (first - second) - np.float32(2.5) * (slope * level + base)
+                along = known[plane, y, min(x + 1, width - 1)] - known[plane, y, max(x - 1, 0)]
+                down = known[plane, min(y + 1, height - 1), x] - known[plane, max(y - 1, 0), x]
+                unexplained = max(
+                    unexplained - np.float32(_SLIP) * (along * along + down * down), min(unexplained, np.float32(0))
+                )
                 out[y, x] += unexplained / (level * level * np.float32(planes))
+
+
+@kernel
+def _transfer(
+    known: np.ndarray,
+    clipped: np.ndarray,
+    guide: np.ndarray,
+    clip: np.ndarray,
+    gain: np.ndarray,
+    floor: np.ndarray,
+    places: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Give each clipped sample the guide's value, times the ratio of the reference to the guide around it.
+
+    Each colour has a ratio of its own. Their mean counts as far as it stands out from their scatter and the noise.
+    """
+    planes, height, width = known.shape
+    zero, one, two = np.float32(0), np.float32(1), np.float32(2)
+    sums, totals = np.empty((2, places[:, :, 3].max() + 1), np.float32)
+    for site in range(planes):
+        for y in range(height):
+            for x in range(width):
+                if not clipped[site, y, x]:
+                    continue
+                value = guide[site, y, x]
+                for colour in range(len(sums)):
+                    sums[colour] = totals[colour] = 0
+                noise, dark = zero, known[site, y, x] / np.float32(128)
+                bounds = limits = zero
+                for at in range(places.shape[1] if value < clip[site] else 0):
+                    plane, colour, weight = places[site, at, 0], places[site, at, 3], weights[site, at]
+                    v = np.uint32(min(max(y + places[site, at, 1], 0), height - 1))
+                    u = np.uint32(min(max(x + places[site, at, 2], 0), width - 1))
+                    first, second = known[plane, v, u], guide[plane, v, u]
+                    level = (max(first, zero) + max(second, zero)) / two + dark
+                    if clipped[plane, v, u]:
+                        if second < first:
+                            bounds += weight * (first - second) / level
+                            limits += weight
+                    elif second < clip[plane] and first == first:
+                        sums[colour] += weight * (first - second) / level
+                        totals[colour] += weight
+                        noise += weight * weight * (gain[plane] * level + floor[plane]) / (level * level)
+                total = change = square = zero
+                for colour in range(len(sums)):
+                    if totals[colour] > 0:
+                        total += totals[colour]
+                        change += sums[colour]
+                        square += sums[colour] * sums[colour] / totals[colour]
+                if total > 0:
+                    change /= total
+                    power = change * change
+                    change *= max(
+                        one - max(np.float32(_DOUBT) * noise / (total * total), square / total - power) / power, zero
+                    )
+                if limits > 0:
+                    # Clipped samples are lower bounds: they tell only that the guide is too dark.
+                    change += max(bounds / limits - change, zero) * limits / (limits + total)
+                value *= (two + change) / (two - change) if abs(change) < np.float32(1.9) else one
+                out[site, y, x] = max(value, known[site, y, x])
 
 
 @kernel
 def _borrow(
     cut: np.ndarray,
+    clipped: np.ndarray,
     depth: np.ndarray,
-    known: np.ndarray,
-    clip: np.ndarray,
+    light: np.ndarray,
     confidence: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
     donors: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Average the donors' light, each scaled to the planes that the reference did not clip here."""
+    """Average the `light` of similar pixels, each scaled as a whole to fit what the reference, `cut`, knows here.
+
+    `out` comes with the guess that stands if no donor is alike. Deep inside a highlight, the spiral is widened.
+    """
     planes, height, width = cut.shape
-    sums, weights = np.empty(planes), np.empty(planes)
+    sums = np.empty(planes)
     for pixel in range(len(rows)):
         y, x = rows[pixel], columns[pixel]
         for plane in range(planes):
-            sums[plane], weights[plane] = 1e-12, 1e-12
-        for index in range(len(donors)):
-            v, u = y + donors[index, 0], x + donors[index, 1]
-            if not (0 <= v < height and 0 <= u < width and confidence[v, u] > 0):
-                continue
-            here, there, distance = 0.2, 0.2, 2 * (depth[y, x] - depth[v, u]) ** 2
-            for plane in range(planes):
-                distance += (cut[plane, y, x] - cut[plane, v, u]) ** 2 / planes
-                if cut[plane, y, x] < 1:
-                    here += max(cut[plane, y, x], 0)
-                    there += max(known[plane, v, u], 0) / clip[plane]
-            weight = (confidence[v, u] / (1 + distance / _SIMILAR**2)) ** 2 / np.sqrt(1 + index)
-            if not weight > 0:  # the reference has no data there
-                continue
-            for plane in range(planes):
-                if cut[plane, y, x] >= 1:
-                    share = weight if cut[plane, v, u] >= 1 else weight / 20
-                    sums[plane] += share * np.sqrt(max(known[plane, v, u] * here / (there * clip[plane]), 1))
-                    weights[plane] += share
+            sums[plane] = 0
+        total, spread = 0.0, 1
+        while total < _WHITE and spread < 10:
+            for index in range(len(donors)):
+                v, u = y + spread * donors[index, 0], x + spread * donors[index, 1]
+                if not (0 <= v < height and 0 <= u < width and confidence[v, u] > 0):
+                    continue
+                here, there, least, distance, share = 0.2, 0.2, 0.0, 2 * (depth[y, x] - depth[v, u]) ** 2, 1.0
+                for plane in range(planes):
+                    distance += (cut[plane, y, x] - cut[plane, v, u]) ** 2 / planes
+                    if clipped[plane, y, x]:
+                        least = max(least, cut[plane, y, x] / max(light[plane, v, u], 0.01))
+                        share = share if clipped[plane, v, u] else _RIM
+                    else:
+                        here += max(cut[plane, y, x], 0)
+                        there += max(light[plane, v, u], 0)
+                scale = max(here / there, least)
+                weight = share * (confidence[v, u] / (1 + distance / _SIMILAR**2)) ** 2 / np.sqrt(1 + index)
+                if weight > 0 and least < 3:  # not NaN, where the reference has no data
+                    total += weight
+                    for plane in range(planes):
+                        sums[plane] += weight * np.sqrt(max(scale * light[plane, v, u], 0))
+            spread *= 3
         for plane in range(planes):
-            out[pixel, plane] = clip[plane] * cut[plane, y, x] * (sums[plane] / weights[plane]) ** 2
+            out[pixel, plane] = ((sums[plane] + _WHITE * np.sqrt(max(out[pixel, plane], 0))) / (total + _WHITE)) ** 2

@@ -27,6 +27,11 @@ def enlargement(factor: float) -> np.ndarray:
     return translation((factor - 1) / 2, (factor - 1) / 2) @ np.diag([factor, factor, 1.0])
 
 
+def stretch(shape: tuple[int, ...], other: tuple[int, ...]) -> np.ndarray:
+    """From the pixels of one grid to those of another that covers the same area."""
+    return translation(-0.5, -0.5) @ np.diag([other[1] / shape[1], other[0] / shape[0], 1]) @ translation(0.5, 0.5)
+
+
 def enlarge(homography: np.ndarray, factor: float) -> np.ndarray:
     """The same motion in images `factor` times as large."""
     return enlargement(factor) @ homography @ enlargement(1 / factor)
@@ -73,6 +78,7 @@ class Edges(NamedTuple):
     values: np.ndarray
     gradients: np.ndarray  # (n, 2)
     shape: tuple[int, ...]
+    whole: bool = True  # False for the edges of one moving part, whose shift would pass for a difference in tone
 
     @classmethod
     def of(cls, image: np.ndarray) -> "Edges":
@@ -80,6 +86,9 @@ class Edges(NamedTuple):
         found = np.empty((image.size // side**2, 5), np.float32)
         found = found[: _steepest(image, side, found)]
         return cls(found[:, :2], found[:, 2], found[:, 3:], image.shape)
+
+    def take(self, chosen: np.ndarray, whole: bool = False) -> "Edges":
+        return Edges(self.points[chosen], self.values[chosen], self.gradients[chosen], self.shape, whole)
 
     @property
     def too_few(self) -> bool:
@@ -92,7 +101,7 @@ class Edges(NamedTuple):
         """
         theirs = sample(other, project(homography, self.points)[None].astype(np.float32))[0]
         change, level = theirs - self.values, (theirs + self.values) / 2
-        if each := int(np.isfinite(level).sum()) // _TONES:
+        if self.whole and (each := int(np.isfinite(level).sum()) // _TONES):
             bins = np.argsort(level)[: each * _TONES].reshape(_TONES, each)
             tone = np.interp(level, level[bins[:, each // 2]], np.median(change[bins], axis=1))
             change -= np.clip(tone, -_FORGIVEN * level, _FORGIVEN * level)
@@ -127,10 +136,18 @@ def _steepest(image: np.ndarray, side: int, out: np.ndarray) -> int:
     return count
 
 
-def refine(edges: Edges, other: np.ndarray, homography: np.ndarray, stiffness: float = 4.0) -> np.ndarray:
+def refine(
+    edges: Edges,
+    other: np.ndarray,
+    homography: np.ndarray,
+    stiffness: float = 4.0,
+    rough: bool = False,
+    shift: bool = False,
+) -> np.ndarray:
     """Polish a homography by robust, inverse compositional Lucas-Kanade steps; keep it if they only fit noise.
 
-    `stiffness`, in pixels⁻², holds back what the image does not determine.
+    `stiffness`, in pixels⁻², holds back what the image does not determine. A `rough` guess is never kept.
+    With `shift`, only the translation is fitted.
     """
     if edges.too_few:
         return homography
@@ -141,6 +158,8 @@ def refine(edges: Edges, other: np.ndarray, homography: np.ndarray, stiffness: f
     radial = -(x * along + y * down)
     jacobian = np.array([along * x, along * y, along, down * x, down * y, down, radial * x, radial * y])
     jacobian /= edges.tolerance()
+    if shift:
+        jacobian[[0, 1, 3, 4, 6, 7]] = 0
     refined, moved = homography, np.zeros(8)
     for _ in range(_ITERATIONS):
         error = edges.errors(other, refined)
@@ -152,7 +171,7 @@ def refine(edges: Edges, other: np.ndarray, homography: np.ndarray, stiffness: f
         weighted = jacobian * (seen / np.square(1 + np.square(error / (4 * spread))) / spread**2)
         normal = weighted @ jacobian.T
         step = np.linalg.solve(normal + stiffness * np.eye(8), weighted @ error - stiffness * moved)
-        if refined is homography and step @ normal @ step < _SIGNIFICANT:
+        if not rough and refined is homography and step @ normal @ step < _SIGNIFICANT:
             return homography
         moved += step
         change = np.eye(3) + np.append(step, 0).reshape(3, 3) / half

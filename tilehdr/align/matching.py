@@ -72,6 +72,11 @@ def sample(image: np.ndarray, positions: np.ndarray) -> np.ndarray:
     return cv2.remap(image, positions, None, cv2.INTER_LINEAR, borderValue=(np.nan,) * 4)
 
 
+def sample_field(field: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The same for a smooth field, which goes on beyond its edges."""
+    return cv2.remap(field, positions, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+
 def to_bytes(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eight-bit copies for OpenCV's flow, on a log scale that spends its levels on shadows too.
 

@@ -1,43 +1,76 @@
 """The motion of each frame as a whole, from the overviews."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import cv2
 import numpy as np
 
-from tilehdr.align.flow import dense_flow, residual_flow, sample_field, squared
-from tilehdr.align.homography import enlarge, positions_of, reach, translation
-from tilehdr.align.matching import Matcher, halve, sample, to_bytes
-from tilehdr.align.registration import global_motion
+from tilehdr.align.flow import dense_flow, residual_flow, squared
+from tilehdr.align.homography import enlarge, positions_of, reach, stretch, translation
+from tilehdr.align.layers import Layer, find_layers
+from tilehdr.align.matching import Matcher, halve, sample, sample_field, to_bytes
+from tilehdr.align.registration import global_motion, relight_roughly
 from tilehdr.box import Box
 from tilehdr.sensor.bracket import Bracket
+from tilehdr.sensor.reference import BLURRED
+from tilehdr.sensor.robust_fit import LINEAR
 from tilehdr.sensor.stabiliser import VarianceStabiliser, to_light
 
 _SHORTEST = 16  # plane pixels: a block finds a smaller movement by itself
 _LONGEST = 256  # plane pixels of movement within the scene: bounds the window that a block reads
+_NOTABLE = 0.02  # the least gain that the user is told of
 _STILL = 0.04  # plane pixels: a frame that moved less is not resampled
 
 
 @dataclass(frozen=True)
 class Motion:
-    """Where the reference's plane pixels lie in one frame."""
+    """How one frame differs from the reference: where the reference's plane pixels lie in it, its light, its blur."""
 
     homography: tuple[tuple[float, ...], ...] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
     found: bool = True  # False: the frame shows something else, and is left out
     # Large movements within the scene, before the homography: (y, x, 2) plane pixels, on a grid over the image.
     flow: np.ndarray | None = None
+    layers: tuple[Layer, ...] = ()  # parts of the scene with a homography of their own; later ones lie on top
+    # The log of the frame's light over the result's: (colour, y, x), on a grid over the frame itself.
+    gain: np.ndarray | None = None
+    bands: float = 0.0  # the amplitude of the part of it that pulsing lamps drew
+    light_change: float = (
+        0.0  # and how far the rest of it is from 0, but for the twentieth of the frame that is furthest
+    )
+    blur: float = 0.0  # stops of fine contrast below the sharpest frame's. Each block measures the kernel for itself.
 
-    def on_overview(self, factor: int) -> np.ndarray | None:
-        """The homography between overviews, or None if there is none."""
-        return enlarge(np.array(self.homography), 1 / factor) if self.found else None
+    def findings(self) -> list[str]:
+        """What differs besides motion, in words."""
+        found = [f"light changed by up to {np.expm1(self.light_change):.0%}"] * (self.light_change > _NOTABLE)
+        found += [f"bands of ±{self.bands:.0%} from pulsing lamps"] * (self.bands > _NOTABLE)
+        return found + ["blurred"] * (self.blur > BLURRED)
+
+    def on_overview(self, factor: int) -> np.ndarray:
+        """The homography between overviews."""
+        return enlarge(np.array(self.homography), 1 / factor)
+
+    def overview_positions(self, shape: tuple[int, ...], factor: int) -> np.ndarray:
+        """Where the homography and the layers take each cell of the reference's overview: (y, x, 2)."""
+        positions = positions_of(self.on_overview(factor), shape)
+        for layer in self.layers:
+            moved = positions_of(enlarge(np.array(layer.homography), 1 / factor), shape)
+            cv2.copyTo(moved, layer.mask_in(Box.of(shape), layer.grid), positions)
+        return positions
+
+    def correction_in(self, box: Box, plane_shape: tuple[int, int]) -> np.ndarray | None:
+        """What undoes the gain in `box` of the frame, (colour, y, x), or None if it has none."""
+        if self.gain is None:
+            return None
+        positions = positions_of(stretch(plane_shape, self.gain.shape[1:]) @ translation(box.left, box.top), box.shape)
+        return np.stack([sample_field(np.exp(-plane, dtype=np.float32), positions) for plane in self.gain])
 
     def flow_in(self, box: Box, plane_shape: tuple[int, int]) -> np.ndarray | None:
         """The large movements at each pixel of `box`, or None if there are none."""
         if self.flow is None:
             return None
         down, along = self.flow.shape[0] / plane_shape[0], self.flow.shape[1] / plane_shape[1]
-        to_grid = translation(-0.5, -0.5) @ np.diag([along, down, 1]) @ translation(box.left + 0.5, box.top + 0.5)
+        to_grid = stretch(plane_shape, self.flow.shape) @ translation(box.left, box.top)
         near = Box(int(box.top * down), int(box.left * along), int(box.bottom * down), int(box.right * along)).grow(2)
         if not self.flow[near.intersect(Box.of(self.flow.shape)).slices].any():
             return None
@@ -55,11 +88,11 @@ def estimate_motions(
     factor : plane pixels along the side of an overview's cell.
     known : the 3×3 homographies from the reference's overview to each frame's, if the caller has them.
     """
-    stops = np.log2([model.exposure for model in bracket.models])
-    motions = [Motion()] * len(stops)
+    motions = [Motion()] * len(bracket.models)
+    light = to_light(overviews[bracket.reference][0], bracket.models[bracket.reference])
     placed = {bracket.reference: np.eye(3)}
-    for index in bracket.outwards():
-        partner = bracket.reference if known else min(placed, key=lambda other: round(abs(stops[other] - stops[index])))
+    for index, neighbour in partners(bracket, placed.__contains__):
+        partner = bracket.reference if known else neighbour
         first, second = matching_pair(bracket, overviews, factor, partner, index)
         step = known[index] if known else global_motion(first, second)
         if step is None:
@@ -71,9 +104,20 @@ def estimate_motions(
             homography = np.eye(3)
         if partner != bracket.reference:
             first, second = matching_pair(bracket, overviews, factor, bracket.reference, index)
+        first = relight_roughly(first, second, placed[index])
         flow = _large_movements(first, sample(second, positions_of(placed[index], first.shape)), factor)
-        motions[index] = Motion(tuple(map(tuple, homography.tolist())), True, flow)
+        limit = np.minimum(*(VarianceStabiliser.of(bracket.models[each]).clip for each in (bracket.reference, index)))
+        layers = find_layers(first, second, placed[index], (light >= LINEAR * limit[:, None, None]).all(axis=0), factor)
+        motions[index] = Motion(tuple(map(tuple, homography.tolist())), True, flow, layers)
     return motions
+
+
+def partners(bracket: Bracket, usable: Callable[[int], bool]) -> Iterator[tuple[int, int]]:
+    """Each frame but the reference, with the nearest in exposure of the `usable` ones before it."""
+    stops, before = np.log2([model.exposure for model in bracket.models]), [bracket.reference]
+    for index in bracket.outwards():
+        yield index, min(filter(usable, before), key=lambda other: round(abs(stops[other] - stops[index])))
+        before.append(index)
 
 
 def displacements(
@@ -82,10 +126,12 @@ def displacements(
     """How far each cell of the overview moves apart from its frame as a whole, in image pixels: (frame, y, x)."""
     lengths = np.zeros((len(motions), *overviews[0].shape[2:]), np.float32)
     for index in bracket.outwards():
-        if (homography := motions[index].on_overview(factor)) is not None:
+        if motions[index].found:
+            homography = motions[index].on_overview(factor)
             first, second = matching_pair(bracket, overviews, factor, bracket.reference, index)
-            if flow := residual_flow(first, second, homography, Box.of(first.shape), finest=1, seed=None):
-                apart = flow.positions - positions_of(homography, first.shape)[flow.box.slices]
+            first, rigid = relight_roughly(first, second, homography), positions_of(homography, first.shape)
+            if flow := residual_flow(first, second, homography, rigid, Box.of(first.shape), finest=1, seed=None):
+                apart = flow.positions - rigid[flow.box.slices]
                 lengths[index, *flow.box.slices] = np.linalg.norm(apart, axis=2) * factor * bracket.layout.period
     return lengths
 

@@ -9,6 +9,8 @@ from tilehdr.align.matching import halve, sample, to_bytes
 
 _NOISE = 0.11  # the misfit that unit noise gives
 _CLEARLY = 0.005  # the misfit by which a motion must beat none
+_RELIT = 0.6  # of the difference between the images: the most that a change of light may leave
+_LARGEST = 0.5  # the log of the ratio of matching images, beyond which they show different things
 _SEARCH_PIXELS = 60_000  # the first guess is made on an image of at most this size
 
 
@@ -20,22 +22,61 @@ def global_motion(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
     while levels[-1][0].size > _SEARCH_PIXELS and min(levels[-1][0].shape) >= 64:
         levels.append((halve(levels[-1][0]), halve(levels[-1][1])))
     small, other = levels.pop()
-    edges = Edges.of(small)
-    if edges.too_few:
+    if Edges.of(small).too_few:
         return np.eye(3)
-    # Any motion is interpolated, which smooths the noise. To be fair, no motion is given that chance too.
-    homography = np.eye(3)
-    unmoved = min(edges.misfit(image, homography) for image in (other, cv2.GaussianBlur(other, (3, 3), 0.6)))
-    guesses = [homography, *(_guesses(small, other, edges) if unmoved > _NOISE else [])]
-    best = min((refine(edges, other, guess) for guess in guesses), key=lambda fit: edges.misfit(other, fit))
-    if edges.misfit(other, best) < unmoved - _CLEARLY:
-        homography = best
+    homography = _search(small, other)
+    # A change of light passes for motion, or for another scene. Where dividing it out explains more, search again.
+    starts = [np.eye(3)] if (homography == np.eye(3)).all() else [np.eye(3), homography]
+    fits = [_search(relit, other) for start in starts if (relit := relight_roughly(small, other, start)) is not small]
+    if fits:
+        views = [(fit, relight_roughly(small, other, fit)) for fit in (*fits, homography)]
+        misfits = [Edges.of(relit).misfit(other, fit) for fit, relit in views]
+        homography, small = next(
+            view for view, own in zip(views, misfits, strict=True) if own < min(misfits) + _CLEARLY
+        )
     if not _related(small, sample(other, positions_of(homography, small.shape))):
         return None
     for image, other in reversed(levels):
-        edges, homography = Edges.of(image), enlarge(homography, 2)
+        homography = enlarge(homography, 2)
+        edges = Edges.of(relight_roughly(image, other, homography) if fits else image)
         homography = min(homography, refine(edges, other, homography), key=lambda fit: edges.misfit(other, fit))
     return homography
+
+
+def _search(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The best of several guesses, if it is clearly better than no motion."""
+    edges, none = Edges.of(first), np.eye(3)
+    # Any motion is interpolated, which smooths the noise. To be fair, no motion is given that chance too.
+    unmoved = min(edges.misfit(image, none) for image in (second, cv2.GaussianBlur(second, (3, 3), 0.6)))
+    guesses = [none, *(_guesses(first, second, edges) if unmoved > _NOISE else [])]
+    best = min((refine(edges, second, guess) for guess in guesses), key=lambda fit: edges.misfit(second, fit))
+    return best if edges.misfit(second, best) < unmoved - _CLEARLY else none
+
+
+def relight_roughly(first: np.ndarray, second: np.ndarray, homography: np.ndarray) -> np.ndarray:
+    """`first` in the light of `second`, by a gain for each row and a smooth one; itself, if that explains little."""
+    warped = sample(second, positions_of(homography, first.shape))
+    ratio = np.log((warped[:, ::4] + 1) / (first[:, ::4] + 1))
+    known = np.isfinite(ratio) & (np.abs(ratio) < _LARGEST) & (ratio != 0)  # Where both are clipped, they are equal.
+    ordered = np.sort(np.where(known, ratio, np.inf), axis=1)
+    rows = np.nan_to_num(np.take_along_axis(ordered, known.sum(axis=1, keepdims=True) // 2, 1), posinf=0)
+    rows = cv2.GaussianBlur(rows, (1, 5), 0)
+    side = max(max(first.shape) // 20, 4)
+    size = max(first.shape[1] // side, 1), max(first.shape[0] // side, 1)
+    sums, counts = (
+        cv2.GaussianBlur(cv2.resize(image.astype(np.float32), size, interpolation=cv2.INTER_AREA), (3, 3), 0.6)
+        for image in (np.where(known, ratio - rows, 0), known)
+    )
+    relit = first * np.exp(rows + cv2.resize(sums / (counts + 0.01), first.shape[::-1]))
+    np.copyto(relit, first, where=warped == first)
+    return relit if _median_difference(relit, warped) < _RELIT * _median_difference(first, warped) else first
+
+
+def _median_difference(first: np.ndarray, warped: np.ndarray) -> float:
+    """Over the pixels that both have and do not both clip; at least that of unit noise."""
+    difference = np.abs(first - warped)[::2, ::2]
+    difference = difference[difference > 0]
+    return max(float(np.median(difference)), 0.67) if len(difference) else np.inf
 
 
 def _guesses(first: np.ndarray, second: np.ndarray, edges: Edges) -> list[np.ndarray]:

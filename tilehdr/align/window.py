@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import cv2
 import numpy as np
 
 from tilehdr.box import Box
@@ -10,6 +11,8 @@ from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.defects import mend_hot_pixels
 from tilehdr.sensor.floor import restore_floor
 from tilehdr.sensor.stabiliser import SATURATED, VarianceStabiliser, to_light
+
+_FADE = 0.85  # of the clip level, from which a correction fades out
 
 
 def extent(bracket: Bracket) -> Box:
@@ -40,6 +43,20 @@ def _read_planes(image: Any, box: Box, bracket: Bracket) -> np.ndarray:
     read = Box(max(min(box.top, height - 2), 0), max(min(box.left, width - 2), 0), box.bottom, box.right)
     planes = layout.split(np.asarray(image[read.scale(layout.period).intersect(Box.of(bracket.shape)).slices]))
     return planes[:, *box.relative_to(read).slices].astype(np.float32)
+
+
+def relight(
+    light: np.ndarray, curve: VarianceStabiliser, correction: np.ndarray, colours: np.ndarray, shortest: bool
+) -> None:
+    """Multiply (plane, y, x) light by its colour's `correction`, in place. What was clipped stays at the clip level.
+
+    No frame fills what the `shortest` clips, so its other colours are not darkened there: that would tint the pixel.
+    """
+    if shortest and correction.min() < 1:
+        nearness = ((light / curve.clip[:, None, None]).max(axis=0) - _FADE).clip(0, 1 - _FADE) / (1 - _FADE)
+        correction = correction * np.maximum(1 / correction[colours].mean(axis=0), 1) ** cv2.patchNaNs(nearness, 0)
+    for plane, clip, colour in zip(light, curve.clip, colours, strict=True):
+        np.multiply(plane, correction[colour], out=plane, where=plane < clip)
 
 
 def encode(light: np.ndarray, curve: VarianceStabiliser, out: np.ndarray) -> None:

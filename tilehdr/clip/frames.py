@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
+from tilehdr.align.lighting import with_gains
 from tilehdr.align.motion import Motion, estimate_motions
 from tilehdr.clip.footage import StreamFootage
 from tilehdr.clip.settings import VideoSettings
@@ -27,10 +28,11 @@ def merge_frame(sliding: SlidingWindow, number: int) -> Radiance:
     spec = specify([each.frame for each in decoded], sliding.settings.for_stills)
     calibration = replace(sliding.measured.calibration, models=[member.model for member in members])
     measured = BracketCalibration(list(spec.frames), calibration, 0, [Motion()] * len(members), [])
+    bracket, motions = measured.bracket(spec), measured.motions
+    overviews, factor = [each.overview for each in decoded], overview_factor(spec.plane_shape)
     if spec.settings.align:
-        overviews, known = [each.overview for each in decoded], [member.homography for member in members]
-        motions = estimate_motions(measured.bracket(spec), overviews, overview_factor(spec.plane_shape), known)
-        measured = replace(measured, motions=motions)
+        motions = estimate_motions(bracket, overviews, factor, [member.homography for member in members])
+    measured = replace(measured, motions=with_gains(bracket, overviews, factor, motions))
     images, tile = [each.image for each in decoded], tile_sides(spec)[0]
     return sliding.measured.on_scale(merge_arrays(spec, images, measured, MemoryArrays(), tile, prefer_sharp=True))
 

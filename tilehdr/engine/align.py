@@ -17,7 +17,8 @@ STACK = "stack"
 
 def align_blocks(spec: MergeSpec, images: Sequence, measured: BracketCalibration, arrays: Arrays, box: Box) -> None:
     """Fill the stack, uint16 (frame, plane + 1, y, x), within a box of whole blocks."""
-    alignment = Alignment.of(spec.settings.preset, spec.settings.align, spec.settings.keep_hot_pixels)
+    settings = spec.settings
+    alignment = Alignment.of(settings.preset, settings.align, settings.keep_hot_pixels, settings.method)
     # Fusion always wants all frames and planes of a pixel, so a chunk holds them all.
     depth = len(spec.frames), spec.layout.planes + 1
     chunk = [min(CHUNK, side) for side in spec.plane_shape]

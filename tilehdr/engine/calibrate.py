@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from math import ceil
 from typing import Any
 
 import numpy as np
 
 from tilehdr.align.homography import reach
+from tilehdr.align.lighting import with_gains
 from tilehdr.align.motion import Motion, estimate_motions
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.read import open_images, read_frames, read_overviews
@@ -20,7 +22,7 @@ from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.ratios import refine_exposures
-from tilehdr.sensor.reference import choose_reference
+from tilehdr.sensor.reference import choose_reference, sharpness
 from tilehdr.sensor.sampling import sample_boxes
 from tilehdr.settings import Settings
 from tilehdr.storage.work_store import WorkStore
@@ -28,6 +30,7 @@ from tilehdr.storage.work_store import WorkStore
 log = logging.getLogger(__name__)
 
 _RECORD = "survey"
+_FULLY_SAMPLED = 8  # frames; the blur of more is judged on fewer windows
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class BracketCalibration:
         return store.load(_RECORD, cls)
 
     def bracket(self, spec: MergeSpec) -> Bracket:
-        return Bracket(spec.layout, spec.frames[0].shape, self.calibration.models, self.reference, spec.settings.wrap)
+        return Bracket.of(self.frames, self.calibration.models, self.reference, spec.settings.wrap)
 
     def shifts(self, spec: MergeSpec) -> list[float | None]:
         """How far each frame moved at most, in image pixels; None if it cannot be aligned."""
@@ -72,7 +75,7 @@ def calibrate_part(store: WorkStore, part: int) -> list[str]:
 def calibrate_bracket(
     frames: list[Frame], images: Sequence[Any], overviews: Sequence[np.ndarray], settings: Settings
 ) -> BracketCalibration:
-    """Measure levels and noise first, since matching needs them; then motion; then the ratios, which need the motion.
+    """Measure levels and noise, which matching needs; then motion; then the ratios and the light, which need motion.
 
     `images` are the frames' sensor values, of which only a bounded sample is read. `overviews` are as `shrink` makes.
     """
@@ -84,15 +87,22 @@ def calibrate_bracket(
     of_sensor, response = calibrate(frames, samples, overviews, warnings.append), frames[0].response
     calibration = with_code_noise(of_sensor, of_sensor.models, response, CodeError())
     reference = choose_reference(calibration.models, overviews, samples, settings.reference)
-    bracket = Bracket(layout, shape, calibration.models, reference, settings.wrap)
+    bracket = Bracket.of(frames, calibration.models, reference, settings.wrap)
     motions = estimate_motions(bracket, overviews, factor) if settings.align else [Motion()] * len(frames)
-    homographies = [motion.on_overview(factor) for motion in motions]
+    homographies = [motion.on_overview(factor) if motion.found else None for motion in motions]
     calibration = refine_exposures(calibration, overviews, homographies, warnings.append)
     if response:
-        error = measure_code_error(calibration, response, images, [motion.on_overview(1) for motion in motions])
+        error = measure_code_error(
+            calibration, response, images, [own.on_overview(1) if own.found else None for own in motions]
+        )
         calibration = with_code_noise(calibration, of_sensor.models, response, error)
-    for frame, model in zip(frames, calibration.models, strict=True):
+    motions = with_gains(replace(bracket, models=calibration.models), overviews, factor, motions)
+    stops = sharpness(calibration.models, [windows[:: ceil(len(frames) / _FULLY_SAMPLED)] for windows in samples])
+    motions = [replace(motion, blur=float(blur)) for motion, blur in zip(motions, stops.max() - stops, strict=True)]
+    for frame, model, motion in zip(frames, calibration.models, motions, strict=True):
         log.debug("%s: %.3f times the shortest exposure, clips at %g.", frame.source, model.exposure, min(model.clip))
+        for finding in motion.findings():
+            log.debug("%s: %s.", frame.source, finding)
     warnings += [
         f"{frame.source} cannot be aligned with {frames[reference].source}, and is left out. "
         "Check that it belongs to this bracket; if the camera did not move, use --no-align."

@@ -39,6 +39,7 @@ def write_job_report(store: WorkStore, result: Radiance, path: str) -> None:
             calibration=measured.calibration,
             reference=reference,
             shifts=measured.shifts(plan),
+            findings=[motion.findings() for motion in measured.motions],
             motion=_motion(store),
             shares=_shares(store),
             warnings=measured.warnings,

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.stabiliser import Trust, VarianceStabiliser
+from tilehdr.sensor.stabiliser import TRUST_BITS, Trust, VarianceStabiliser
 
 _SHORTER = 1.4  # the least ratio of exposures at which blur differs
 _SHARPER = 1.2  # the least ratio of fine power that counts. Warping alone makes a frame softer, not sharper.
@@ -63,7 +63,7 @@ def replace_blurred(stack: np.ndarray, bracket: Bracket) -> bool:
     # Judged closely too, or one sharp edge would hand the smooth surfaces around it to the noisier frame.
     near = cv2.blur(best.power, _NEAR)
     difference = cv2.blur(np.square(cv2.GaussianBlur(own.grey - best.grey, (0, 0), 2)) / level, _NEAR)
-    alike = (difference < _GHOST * np.minimum(near, sharp)) & (stack[best.frame, -1] >= Trust.WARPED)
+    alike = (difference < _GHOST * np.minimum(near, sharp)) & (stack[best.frame, -1] & TRUST_BITS >= Trust.WARPED)
     replaced = _widespread(blurred & (near > noise) & alike)
     exposures = np.array([model.exposure for model in bracket.models])
     stack[exposures >= _SHORTER * exposures[best.frame], -1] *= ~replaced

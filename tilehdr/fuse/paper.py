@@ -11,7 +11,7 @@ from tilehdr.fuse.options import Fusion
 from tilehdr.fuse.paper_groups import Filter, filter_patches
 from tilehdr.fuse.weighting import WEIGHTINGS
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.stabiliser import SATURATED, Trust, VarianceStabiliser, decode
+from tilehdr.sensor.stabiliser import SATURATED, TRUST_BITS, Trust, VarianceStabiliser, decode
 
 FAST_STRIDE = 3  # The other presets filter every patch, as the paper does.
 
@@ -37,7 +37,7 @@ def fuse_paper(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion:
     settings, reference = _filter_of(fusion), bracket.reference
     window = core.grow(paper_halo(fusion))
     stack = _mirror_edges(stack, box, window)
-    light, valid = decode(stack, bracket), stack[:, -1] >= Trust.WARPED
+    light, valid = decode(stack, bracket), stack[:, -1] & TRUST_BITS >= Trust.WARPED
     weights = _exposure_weights(light, valid, bracket, settings.patch, fusion.weighting or "paper")
     _fill(light, stack, bracket, fusion.fill_clipped)
     # Invalid pixels have no weight. The reference stands in for them, so that they do not steer the search.

@@ -9,7 +9,16 @@ import numpy as np
 
 from tilehdr.jit import inlined, kernel
 from tilehdr.sensor.bracket import Bracket
-from tilehdr.sensor.stabiliser import SATURATED, Trust, VarianceStabiliser
+from tilehdr.sensor.stabiliser import (
+    BORROWED_SHIFT,
+    BORROWED_STEPS,
+    FACTOR_SHIFT,
+    FACTOR_STEPS,
+    SATURATED,
+    TRUST_BITS,
+    Trust,
+    VarianceStabiliser,
+)
 
 HALO = 2  # frames are compared in windows of 5×5
 _BAND = 32  # rows at a time, which keeps the work in the processor's cache
@@ -18,7 +27,7 @@ _ZERO, _ONE = np.float32(0), np.float32(1)
 
 # Rows of the arrays that the kernels share, each (plane, y, x).
 _LIGHT, _GAIN, _FLOOR, _SOURCE, _CEILING = range(5)  # the anchor: the reference, its highlights filled
-_WEIGHT = 3  # the sums have _LIGHT, _GAIN and _FLOOR too
+_WEIGHT, _BORROWED = 3, 4  # the sums have _LIGHT, _GAIN and _FLOOR too
 _RATIO = 1  # a frame has _LIGHT, and the anchor's variance over its own: 0 where it has nothing to add
 _COUNT, _SUM, _SQUARES = range(3)
 
@@ -40,12 +49,12 @@ def collapse(stack: np.ndarray, bracket: Bracket, weights: np.ndarray | None = N
         start, bottom = max(top - HALO, 0), min(top + _BAND, height)
         codes = np.ascontiguousarray(stack[:, :, start : bottom + HALO])
         shape = codes[0, :-1].shape
-        anchor, sums, frame = (np.empty((rows, *shape), np.float32) for rows in (5, 4, 2))
+        anchor, sums, frame = (np.empty((rows, *shape), np.float32) for rows in (5, 5, 2))
         anchor[_LIGHT], anchor[_GAIN], anchor[_FLOOR] = 0, curves[order[0]].gain[0], curves[order[0]].floor[0]
         anchor[_SOURCE], anchor[_CEILING] = -1, -np.inf
         for index in order:
             _anchor(codes[index], tables[index], np.float32(index), anchor)
-        sums[:_WEIGHT], sums[_WEIGHT] = anchor[:_WEIGHT], 1
+        sums[:], sums[_LIGHT], sums[_WEIGHT] = 0, anchor[_LIGHT], 1
         differences = np.zeros((3, shape[1] + 2 * HALO, width + 2 * HALO), np.float32)
         mismatch = np.empty(shape[1:], np.float32)
         inner = slice(top - start, bottom - start)
@@ -53,11 +62,11 @@ def collapse(stack: np.ndarray, bracket: Bracket, weights: np.ndarray | None = N
             if index != bracket.reference:
                 _compare(codes[index], tables[index], np.float32(index), anchor, frame, differences)
                 _mismatch(differences, codes[index, -1], grain, mismatch)
-                _add(frame, mismatch, tables[index], sums)
+                _add(frame, mismatch, codes[index, -1], tables[index], sums)
             if weights is not None:
                 own = (anchor[_SOURCE] == index) + (frame[_RATIO] if index != bracket.reference else 0)
                 weights[index, top:bottom] = own[:, inner].mean(axis=0)
-        _finish(sums)
+        _finish(anchor, sums)
         light[:, top:bottom], variance[:, top:bottom] = sums[_LIGHT, :, inner], sums[_GAIN, :, inner]
     return Collapsed(light, variance)
 
@@ -75,6 +84,13 @@ def _decode(code: int, clip: float, knee: float, step: float) -> float | np.floa
     return clip if code == SATURATED else root * root - knee
 
 
+@inlined
+def _noise(gain: float, floor: float, trust: int) -> tuple[np.float32, np.float32]:
+    """A frame's noise curve where a change of light was divided out."""
+    factor = _ONE + np.float32(np.int16(trust) >> FACTOR_SHIFT) * np.float32(1 / FACTOR_STEPS)
+    return gain * factor, floor * factor * factor
+
+
 @kernel
 def _anchor(codes: np.ndarray, table: np.ndarray, index: float, anchor: np.ndarray) -> None:
     """Take a frame's samples where the anchor has none yet, or is clipped at a lower level."""
@@ -87,7 +103,8 @@ def _anchor(codes: np.ndarray, table: np.ndarray, index: float, anchor: np.ndarr
         for at in range(len(code)):
             take = (trust[at] > 0) & (clip > ceiling[at])
             light[at] = max(_decode(code[at], clip, knee, step), ceiling[at]) if take else light[at]
-            gains[at], floors[at] = gain if take else gains[at], floor if take else floors[at]
+            slope, base = _noise(gain, floor, trust[at])
+            gains[at], floors[at] = slope if take else gains[at], base if take else floors[at]
             source[at] = index if take else source[at]
             ceiling[at] = (clip if code[at] == SATURATED else np.float32(np.inf)) if take else ceiling[at]
 
@@ -114,9 +131,10 @@ def _compare(
             for x in range(width):
                 # The noise is judged at the pair's weighted mean, which does not correlate with their difference.
                 change, level = light[x] - known[x], max(known[x], _ZERO)
+                slope, base = _noise(gain, floor, trust[x])
                 theirs = gains[x] * level + floors[x]
-                level = max(known[x] + change * theirs / (theirs + gain * level + floor), _ZERO)
-                own, theirs = gain * level + floor, gains[x] * level + floors[x]
+                level = max(known[x] + change * theirs / (theirs + slope * level + base), _ZERO)
+                own, theirs = slope * level + base, gains[x] * level + floors[x]
                 deviation = ratio[x] * change / np.sqrt(own + theirs)
                 count[x] += ratio[x]
                 total[x] += deviation
@@ -125,7 +143,8 @@ def _compare(
             for x in range(width):
                 # A weight that followed the noise of the samples it weighs would shift the shadows' level.
                 level = max((above[x] + below[x]) / np.float32(2), _ZERO)
-                ratio[x] *= (gains[x] * level + floors[x]) / (gain * level + floor)
+                slope, base = _noise(gain, floor, trust[x])
+                ratio[x] *= (gains[x] * level + floors[x]) / (slope * level + base)
 
 
 @kernel
@@ -148,9 +167,8 @@ def _mismatch(differences: np.ndarray, trust: np.ndarray, grain: float, out: np.
             offset = np.float32(2) * (offset * offset / many - np.float32(10) * grain) / many
             excess = max(edge, texture, offset, _ZERO)
             # Noise is removed later and a ghost is not, so a mismatch counts for more than its variance.
-            out[y, x] = (
-                excess * (np.float32(1.5) + excess / np.float32(2)) * np.float32(4 if trust[y, x] == _DOUBTFUL else 1)
-            )
+            doubt = np.float32(4 if trust[y, x] & TRUST_BITS == _DOUBTFUL else 1)
+            out[y, x] = excess * (np.float32(1.5) + excess / np.float32(2)) * doubt
 
 
 @inlined
@@ -164,28 +182,37 @@ def _five(sums: np.ndarray, kind: int, x: int) -> float:
 
 
 @kernel
-def _add(frame: np.ndarray, mismatch: np.ndarray, table: np.ndarray, sums: np.ndarray) -> None:
+def _add(frame: np.ndarray, mismatch: np.ndarray, trusts: np.ndarray, table: np.ndarray, sums: np.ndarray) -> None:
     """Add a frame, by the inverse of its noise plus its mismatch. Its weight is left in its row of ratios."""
-    excess = mismatch.reshape(-1)
+    excess, trust = mismatch.reshape(-1), trusts.reshape(-1)
     for plane in range(sums.shape[1]):
         gain, floor, _, _, _ = table[plane]
         light, ratio = frame[_LIGHT, plane].reshape(-1), frame[_RATIO, plane].reshape(-1)
         lights, weights = sums[_LIGHT, plane].reshape(-1), sums[_WEIGHT, plane].reshape(-1)
         gains, floors = sums[_GAIN, plane].reshape(-1), sums[_FLOOR, plane].reshape(-1)
+        borrowed = sums[_BORROWED, plane].reshape(-1)
         for at in range(len(light)):
             weight = ratio[at] / (_ONE + excess[at] * (_ONE + ratio[at]))
             ratio[at] = weight
             lights[at] += weight * light[at]
             weights[at] += weight
-            gains[at] += weight * weight * gain
-            floors[at] += weight * weight * floor
+        for at in range(len(light)):
+            weight, (slope, base) = ratio[at], _noise(gain, floor, trust[at])
+            gains[at] += weight * weight * slope
+            floors[at] += weight * weight * base
+            borrowed[at] += weight * np.float32(trust[at] >> BORROWED_SHIFT & 63) * np.float32(1 / BORROWED_STEPS)
 
 
 @kernel
-def _finish(sums: np.ndarray) -> None:
+def _finish(anchor: np.ndarray, sums: np.ndarray) -> None:
     """Leave the mean in the row of lights, and its variance in the row of gains."""
-    lights, weights = sums[_LIGHT].reshape(-1), sums[_WEIGHT].reshape(-1)
+    lights, weights, borrowed = sums[_LIGHT].reshape(-1), sums[_WEIGHT].reshape(-1), sums[_BORROWED].reshape(-1)
     gains, floors = sums[_GAIN].reshape(-1), sums[_FLOOR].reshape(-1)
+    own_gains, own_floors = anchor[_GAIN].reshape(-1), anchor[_FLOOR].reshape(-1)
     for at in range(len(lights)):
         lights[at] /= weights[at]
-        gains[at] = (gains[at] * max(lights[at], _ZERO) + floors[at]) / (weights[at] * weights[at])
+    for at in range(len(lights)):
+        # Detail that blurred frames borrowed is the anchor's own noise again, so it adds to it in amplitude.
+        level, own = max(lights[at], _ZERO), (_ONE + borrowed[at]) * (_ONE + borrowed[at])
+        variance = (own * own_gains[at] + gains[at]) * level + (own * own_floors[at] + floors[at])
+        gains[at] = variance / (weights[at] * weights[at])

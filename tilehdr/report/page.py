@@ -37,6 +37,7 @@ class Report:
     warnings: Sequence[str]
     settings: Mapping[str, object]
     seconds: Mapping[str, float]  # that each stage took
+    findings: Sequence[Sequence[str]] = ()  # how each frame differs from the reference, besides motion
 
 
 def write_report(report: Report, path: str | os.PathLike[str], look: Look, *, workers: int = 1) -> None:
@@ -52,7 +53,7 @@ def write_report(report: Report, path: str | os.PathLike[str], look: Look, *, wo
         warnings=f'<ul id="warnings">{warnings}</ul>' if warnings else "",
         whole=_slider(whole),
         crops="".join(map(_slider, crops)),
-        frames=_frame_table(report),
+        frames=_frame_table(report) + _findings(report),
         noise=_noise_charts(report),
         response=_response(report.frames[report.reference]),
         scale=colour_scale(),
@@ -96,6 +97,11 @@ def _table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def _frame_table(report: Report) -> str:
     rows = [_frame_row(report, index) for index in range(len(report.frames))]
     return _table(list(rows[0]), [list(row.values()) for row in rows])
+
+
+def _findings(report: Report) -> str:
+    lines = [f"{_name(report, index)}: {'; '.join(own)}." for index, own in enumerate(report.findings) if own]
+    return f'<ul id="findings">{"".join(f"<li>{escape(line)}</li>" for line in lines)}</ul>' if lines else ""
 
 
 def _frame_row(report: Report, index: int) -> dict[str, object]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.model import SensorModel
 
@@ -14,6 +15,15 @@ class Bracket:
     models: Sequence[SensorModel]
     reference: int
     wrap: bool = False  # the left and right edges meet
+    neutral: tuple[float, ...] = ()  # each plane's response to white; empty if unknown
+
+    @classmethod
+    def of(cls, frames: Sequence[Frame], models: Sequence[SensorModel], reference: int, wrap: bool) -> "Bracket":
+        frame = frames[reference]
+        white = dict(zip(frame.camera.channels, frame.camera.neutral or (), strict=False))
+        known = all(white.get(colour, 0) > 0 for colour in frame.layout.colours)
+        neutral = tuple(white[colour] for colour in frame.layout.colours) if known else ()
+        return cls(frame.layout, frame.shape, models, reference, wrap, neutral)
 
     @property
     def plane_shape(self) -> tuple[int, int]:

@@ -13,20 +13,23 @@ from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.levels import black_errors, green_imbalance, with_even_greens
 from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.noise import fit_curves, with_curves
-from tilehdr.sensor.robust_fit import SIGNIFICANT, Cells, Estimate, coarsen, fit_line
+from tilehdr.sensor.robust_fit import LEAST_CELLS, SIGNIFICANT, Cells, Estimate, coarsen, fit_line
+from tilehdr.sensor.shoulder import SHORTER, linear_share
 
 AGREEMENT = 0.006  # Stated exposures stand while every frame is within this of its own.
 SURPRISE = 2 ** (1 / 3)  # The user is told of a ratio that is wrong by more than this factor.
 BLACK_SURPRISE = 0.002  # And of a black level that is wrong by more than this share of the span.
+UNEVEN = 0.04  # the interquartile range of the ratio between two frames, from which the light changed
 GREEN_FRAMES = 3  # at most, in which the two greens are compared
 
 
 def refine_exposures(
     calibration: Calibration, overviews: Sequence[np.ndarray], homographies: Sequence[np.ndarray | None], warn: Warn
 ) -> Calibration:
-    """Correct the exposures, black levels and greens that the frames clearly contradict. The rest stays exact.
+    """Correct the exposures, black and clip levels, and greens that the frames clearly contradict.
 
-    Each homography takes a cell (x, y) of the reference's overview to that frame's; None stands for no motion.
+    The rest stays exact. Each homography takes a cell (x, y) of the reference's overview to that frame's;
+    None stands for no motion.
     """
     layout, models = calibration.layout, list(calibration.models)
     order = sorted(range(len(models)), key=lambda index: models[index].exposure)
@@ -45,9 +48,13 @@ def refine_exposures(
     some = aligned[:: ceil(len(aligned) / GREEN_FRAMES)]
     greens = green_imbalance(some, layout) if layout.is_bayer else (0.0, 0.0)
 
+    linear = linear_share(aligned, layout)
+
     evidence = list(calibration.evidence)
     for index, error, exposure in zip(order, errors, exposures, strict=True):
         model = replace(models[index], exposure=exposure, span=models[index].span - float(errors[0].mean()))
+        if linear < 1 and exposure > SHORTER * min(exposures):  # a shorter frame has what is given up
+            model = replace(model, clip=tuple((model.black + linear * np.subtract(model.clip, model.black)).tolist()))
         if error.any():
             model, evidence[index] = _raise_black(model, evidence[index], error, calibration)
         models[index] = with_even_greens(model, layout, *greens) if any(greens) else model
@@ -74,13 +81,24 @@ def _exposures(
     for index, (dim, bright) in enumerate(pairwise(frames), 1):
         expected = float(dim.model.units.mean() / bright.model.units.mean())
         slope = _slope(dim, bright, layout)
-        if slope and (guessed or slope.differs(expected, SIGNIFICANT)):
+        if slope and (guessed or (slope.differs(expected, SIGNIFICANT) and not _light_changed(dim, bright, expected))):
             changes[index] = expected / slope.value
     corrections = np.cumprod(changes)
     changed = bool(corrections.max() > (1 + (0 if guessed else AGREEMENT)) * corrections.min())
     exposures = np.array([cells.model.exposure for cells in frames]) * (corrections if changed else 1)
     _warn_of_surprises(exposures, evidence, warn)
     return (exposures / exposures.min()).tolist(), changed
+
+
+def _light_changed(dim: Cells, bright: Cells, expected: float) -> bool:
+    """Whether the frames' ratio varies over the picture by about as much as it differs from the expected one."""
+    first, second = dim.view(), bright.view()
+    level = second.signal * expected
+    lit = np.isfinite(first.signal) & (level * UNEVEN > 3 * np.sqrt(first.noise.variance(np.nan_to_num(level))))
+    if lit.sum() < 10 * LEAST_CELLS:
+        return False
+    low, middle, high = np.percentile(first.signal[lit] / level[lit], [25, 50, 75])
+    return bool(high - low > UNEVEN and abs(middle - 1) < 2 * (high - low) and abs(np.log(middle)) < np.log(SURPRISE))
 
 
 def _warn_of_surprises(exposures: np.ndarray, evidence: Sequence[Evidence], warn: Warn) -> None:

@@ -1,6 +1,7 @@
 """The variance stabiliser, and the 16-bit code in which a stack holds stabilised light.
 
-A stack is uint16 (frame, plane + 1, y, x). Its last plane says how far each pixel can be trusted.
+A stack is uint16 (frame, plane + 1, y, x). Its last plane says how far each pixel can be trusted, and how
+alignment changed its noise.
 """
 
 from enum import IntEnum
@@ -19,6 +20,24 @@ class Trust(IntEnum):
     DOUBTFUL = 1  # the flow failed its forward-backward check, or a highlight was borrowed from nearby
     WARPED = 2
     EXACT = 3  # as the sensor read it
+
+
+# The last plane's bits, from the lowest: 2 of `Trust`; 6 of the share of the reference's noise that the frame was given
+# with the detail that it lacked; 8, signed, of the factor by which its light was corrected. Zeros mean neither.
+TRUST_BITS = 3
+BORROWED_SHIFT, BORROWED_STEPS = 2, 48
+FACTOR_SHIFT, FACTOR_STEPS = 8, 32
+
+
+def pack_trust(trust: np.ndarray, borrowed: np.ndarray | None, factor: np.ndarray | None) -> np.ndarray:
+    """The last plane of a frame. It is 0 where there are no data."""
+    plane = trust.astype(np.uint16)
+    if borrowed is not None:
+        plane |= np.rint(np.minimum(borrowed * BORROWED_STEPS, 63)).astype(np.uint16) << BORROWED_SHIFT
+    if factor is not None:
+        steps = np.rint((factor - 1) * FACTOR_STEPS).clip(1 - FACTOR_STEPS, 127).astype(np.int16)
+        plane |= (steps << FACTOR_SHIFT).view(np.uint16)
+    return plane * (trust != Trust.NONE)
 
 
 class VarianceStabiliser(NamedTuple):

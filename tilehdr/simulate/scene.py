@@ -49,10 +49,11 @@ class Scene:
         self._backdrop = _project(np.square(roots))
         self._at = lru_cache(maxsize=1)(self._compose)
 
-    def view(self, time: int, box: Box, layout: Layout) -> np.ndarray:
-        """The light in a window, as an image of this layout. The window starts on a cell."""
+    def view(self, time: int, box: Box, layout: Layout, shift: complex = 0) -> np.ndarray:
+        """The light in a window, as an image of this layout. The window starts on a cell, and is moved by x + iy."""
         height, width = layout.plane_shape(box.shape)
-        source, origin = self._source(self._at(time), time, box.grow(layout.period))
+        source, origin = self._source(self._at(time), time, box.grow(layout.period + int(np.ceil(abs(shift)))))
+        origin = origin @ translation(shift.real, shift.imag)
         planes = []
         for site, colour in enumerate(layout.colours):
             row, column = divmod(site, layout.period) if layout.is_mosaic else (0, 0)
