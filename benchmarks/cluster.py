@@ -22,9 +22,9 @@ import zarr
 from processes import LEVELS, Run, panorama, peak_memory, run, verdict
 
 from tilehdr.engine.cluster import Cluster
-from tilehdr.engine.observer import Observer
 from tilehdr.engine.stage import Capacity, Stage
-from tilehdr.jobs.merge import MergeJob, describe, plan_merge
+from tilehdr.jobs.merge import MergeJob, plan_merge
+from tilehdr.readers.bracket import describe_bracket
 from tilehdr.settings import Settings
 from tilehdr.storage.work_store import WorkStore
 
@@ -102,7 +102,7 @@ def plan_huge(gigapixels: float, folder: Path) -> tuple[Run, int]:
     options = ("--exposures", "1,8,64", "--work-dir", "memory://work", "--memory", "4GB")
     planning = run("merge", source, *LEVELS, *options, "-o", output, "--plan-only")
     settings = Settings(exposures="1,8,64", pattern="RGGB", black=512, white=16383)
-    frames, _ = describe(source, settings, Observer())
+    frames, _ = describe_bracket(source, settings, print)
     plan = plan_merge(frames, (), [output], settings, Capacity(4 * 10**9, 1, CORES), shared=True).plan
     store = WorkStore()
     store.start(MergeJob.kind, plan)

@@ -18,6 +18,7 @@ from unittest.mock import patch
 
 import numba
 import numpy as np
+from processes import AVX2
 
 from tilehdr.align import warp
 from tilehdr.align.block import Alignment, align_block
@@ -38,7 +39,7 @@ from tilehdr.simulate.shoot import Shoot
 SHAPE = (1024, 1024)
 PROCESSORS = {
     "this one": {},
-    "AVX2 only": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+sse4.2"},
+    "AVX2 only": AVX2,
     "generic": {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
 }
 HOT = (wpca._filter_groups, warp._resample, temporal._compare, temporal._mismatch, temporal._add)

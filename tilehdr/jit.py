@@ -17,6 +17,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 _INLINED: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 # A pattern, since parsing the sources would add to every start. Ruff bans the relative imports that it would miss.
 _IMPORT = re.compile(r"^ *(?:from|import) (tilehdr[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+_cached: list[Any] = []
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -24,6 +25,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
     with suppress(RuntimeError):  # Numba found no writable cache folder.
         dispatcher._cache = _KernelCache(function)
+        _cached.append(dispatcher)
     return dispatcher
 
 
@@ -32,12 +34,25 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(**_INLINED)(function)
 
 
+def preload() -> None:
+    """Load the machine code that earlier runs have cached for the kernels imported so far. It compiles nothing."""
+    while _cached:
+        with suppress(IndexError):  # Another thread took the last.
+            dispatcher = _cached.pop(0)
+            for signature in dispatcher._cache.signatures(dispatcher.targetctx.codegen()):
+                dispatcher.compile(signature)
+
+
 class _KernelCache(FunctionCache):
     """Numba checks only a kernel's own file, but compiles in functions and constants from all that the file imports."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._digest = _digest_with_imports(function.__module__)
+
+    def signatures(self, codegen: Any) -> list[Any]:
+        """Those that have machine code for this source and this processor."""
+        return [key[0] for key in self._cache_file._load_index() if key == self._index_key(key[0], codegen)]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         return super().load_overload(sig, target_context) or _announce_compiling()

@@ -1,10 +1,14 @@
 import json
 import os
 from pathlib import Path
+from threading import current_thread
 
+import numpy as np
 import pytest
+import tifffile
 
-from tests.support.jobs import STAGES, Bracket, command, command_json
+from tests.support.jobs import STAGES, Bracket, command, command_json, light_in
+from tilehdr.readers import inputs
 
 
 @pytest.fixture(scope="module")
@@ -104,3 +108,16 @@ def test_the_report_holds_no_folder_of_the_machine(paths, tmp_path):
     command_json("merge", *paths, "-o", tmp_path / "a.dng", "--report", tmp_path / "a.html", "--work-dir", tmp_path)
     page = (tmp_path / "a.html").read_text("utf-8")
     assert "frame_0001.dng" in page and "calibrate" in page and tmp_path.name not in page
+
+
+def test_compressed_frames_that_are_decoded_ahead_are_decoded_once_and_give_the_same(tmp_path, monkeypatch):
+    bracket, threads, decode = Bracket(tmp_path), [], inputs._decode
+    paths = [tmp_path / f"{index}.tif" for index in range(3)]
+    for path, raw in zip(paths, bracket.shoot.raws(), strict=True):
+        tifffile.imwrite(path, raw, compression="zlib")
+    monkeypatch.setattr(inputs, "_decode", lambda frame: threads.append(current_thread().name) or decode(frame))
+    flags = "--exposures", "1,8,64", "--pattern", "RGGB", "--black", 512, "--white", 16383, "--workers"
+    for workers in (1, 2):
+        command_json("merge", *paths, *flags, workers, "-o", tmp_path / f"{workers}.zarr")
+    assert len(threads) == 6 and "decode_0" in threads[3:] and "decode_0" not in threads[:3]
+    np.testing.assert_array_equal(light_in(tmp_path / "1.zarr"), light_in(tmp_path / "2.zarr"))

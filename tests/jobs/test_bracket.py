@@ -9,8 +9,7 @@ import zarr
 
 import tilehdr
 from tests.support.jobs import LEVELS, STAGES, Bracket, assert_same_light, light_in, merged, the_store
-from tilehdr.engine.observer import Observer
-from tilehdr.jobs.merge import describe
+from tilehdr.readers.bracket import describe_bracket
 from tilehdr.simulate.camera import X_TRANS, Sensor
 from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.shoot import Shoot
@@ -101,7 +100,7 @@ def test_frames_that_cannot_be_read_by_windows_are_copied_to_the_store(tmp_path,
     paths = [tmp_path / f"{index}.tif" for index in range(3)]
     for path, raw in zip(paths, bracket.shoot.raws(), strict=True):
         tifffile.imwrite(path, raw, compression="zlib", rowsperstrip=8)
-    frame = describe(paths, tilehdr.Settings(exposures="1,8,64", **LEVELS), Observer())[0][0]
+    frame = describe_bracket(paths, tilehdr.Settings(exposures="1,8,64", **LEVELS), print)[0][0]
     assert (frame.windowed, frame.banded) == (banded, banded)
     light = merged(paths, exposures=bracket.shoot.seconds, work_dir=tmp_path / "work", keep_work=True, **LEVELS)
     assert_same_light(light, bracket.light)

@@ -9,13 +9,16 @@ from tilehdr.storage.work_store import WorkStore
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
-def test_a_chunk_of_zeros_is_done_and_one_never_written_is_not_zeros(tmp_path, on_disk):
+def test_a_chunk_of_zeros_is_done(tmp_path, on_disk):
     store = WorkStore(str(tmp_path) if on_disk else None)
-    array = store.create("image", (8, 10), (4, 4), np.float32)
-    array[4:, 8:] = np.zeros((4, 2), np.float32)
-    assert store.written("image", 0) == {(1, 2)} and not array[4:, 8:].any()
+    store.create("image", (8, 10), (4, 4), np.float32)[4:, 8:] = np.zeros((4, 2), np.float32)
+    assert store.written("image", 0) == {(1, 2)} and not store.array("image")[4:, 8:].any()
+
+
+def test_a_chunk_that_is_missing_from_the_disk_is_not_zeros(tmp_path):
+    array = WorkStore(str(tmp_path)).create("image", (8, 10), (4, 4), np.float32)
     with pytest.raises(DamagedError, match="image/c/1/1 is missing"):
-        array[4:, 7:]
+        array[4:, 4:8]
 
 
 def test_a_write_that_was_cut_short_is_not_done(tmp_path):

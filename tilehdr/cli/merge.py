@@ -33,16 +33,22 @@ def command(terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], p
       tilehdr merge *.tif --exposures 1/250,1/30,1/4 --pattern RGGB -o out.exr
       tilehdr merge layer*.tif --wrap --memory 2GB -o panorama.tif
     """
-    from tilehdr.cli.job_array import show_status
-    from tilehdr.jobs.lifecycle import plan_job
-    from tilehdr.jobs.merge import describe, merge, plan_merge
+    from tilehdr.readers.bracket import describe_bracket
+    from tilehdr.readers.inputs import decoding_ahead
 
     settings = Settings(**options)
-    if plan_only:
-        planner = partial(plan_merge, *describe(frames, settings, terminal), outputs, settings)
-        show_status(terminal, plan_job(planner, settings, terminal))
-    else:
-        show_result(terminal, merge(frames, outputs, settings, terminal))
+    described, _ = describe_bracket(frames, settings, terminal.warn)
+    # The imports below take one core as long as decoding takes the other. Any limit has to wait for the plan.
+    limited = plan_only or settings.scheduler or settings.memory or settings.work_dir or settings.workers == 1
+    with decoding_ahead([] if limited else described):
+        from tilehdr.cli.job_array import show_status
+        from tilehdr.jobs.lifecycle import plan_job
+        from tilehdr.jobs.merge import merge_frames, plan_merge
+
+        if plan_only:
+            show_status(terminal, plan_job(partial(plan_merge, described, (), outputs, settings), settings, terminal))
+        else:
+            show_result(terminal, merge_frames(described, (), outputs, settings, terminal))
 
 
 def show_result(terminal: Terminal, result: "Result") -> None:

@@ -132,7 +132,8 @@ def memory_error(needed: int, allowed: int) -> ResourceError:
 def _cut(model: MemoryModel, capacity: Capacity, tile: int, held: int) -> Schedule:
     """The schedule with this tile, and `held` bytes of the store in memory."""
     spec, threads = model.spec, capacity.threads * capacity.processes
-    region = ceil(tile * _across(spec.area, tile, threads) / CHUNK) * CHUNK
+    # In memory, a halo costs nothing to read again, and the smallest parts leave a thread idle for the least time.
+    region = ceil(tile * (1 if held else _across(spec.area, tile, threads)) / CHUNK) * CHUNK
     room = capacity.memory - BASELINE - held
     parts = model.parts(tile, region)
     whole_frames = all(map(is_copied, spec.frames))
@@ -152,7 +153,7 @@ def _cut(model: MemoryModel, capacity: Capacity, tile: int, held: int) -> Schedu
     return Schedule(
         tile=tile,
         region=region,
-        blocks=BLOCK * _across(spec.area, BLOCK, threads),
+        blocks=BLOCK * (1 if held else _across(spec.area, BLOCK, threads)),
         at_once=at_once,
         writers=writers,
         seconds=seconds,

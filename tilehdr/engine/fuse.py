@@ -3,7 +3,6 @@
 One graph over a whole image would have a dozen tasks a tile, and hold more chunks the larger the image.
 """
 
-import threading
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from tilehdr.sensor.bracket import Bracket
 from tilehdr.storage.work_store import Arrays, WorkStore
 
 HDR = "hdr"
-_warmed = threading.Lock()  # never released, so that only one thread warms up
 
 
 def fuse_part(store: WorkStore, part: int) -> None:
@@ -32,8 +30,7 @@ def fuse_part(store: WorkStore, part: int) -> None:
 def fuse_window(spec: MergeSpec, stack: Any, box: Box, bracket: Bracket) -> np.ndarray:
     """Return the light, (plane, y, x), within one tile, whose halo is read from the stack."""
     outer = box.grow(spec.halo).intersect(extent(bracket))
-    window = np.ascontiguousarray(_Window(stack, outer)[(slice(None),) * 4])
-    return fuse_tile(window, outer, box, bracket, fusion_of(spec.settings))
+    return fuse_tile(_Window(stack, outer).whole(), outer, box, bracket, fusion_of(spec.settings))
 
 
 def write_light(spec: MergeSpec, arrays: Arrays, box: Box, light: np.ndarray) -> None:
@@ -45,16 +42,6 @@ def write_light(spec: MergeSpec, arrays: Arrays, box: Box, light: np.ndarray) ->
     hdr[within.slices] = layout.join(light, within.shape)
 
 
-def warm_up(store: WorkStore) -> None:
-    """Load Dask's arrays and the kernels, once in a process, by fusing one empty pixel."""
-    if _warmed.acquire(blocking=False):
-        import dask.array  # noqa: F401
-
-        bracket, pixel = bracket_of(store), Box(0, 0, 1, 1)
-        empty = np.zeros((len(bracket.models), bracket.layout.planes + 1, 1, 1), np.uint16)
-        fuse_tile(empty, pixel, pixel, bracket, fusion_of(Plan.of(store).settings))
-
-
 def missing_parts(store: WorkStore) -> list[int]:
     plan, written = Plan.of(store), store.written(HDR, 0)
     chunks = (region.relative_to(plan.area).shrink(CHUNK) for region in plan.regions)
@@ -63,14 +50,15 @@ def missing_parts(store: WorkStore) -> list[int]:
 
 def fuse_region(plan: Plan, stack: Any, region: Box, bracket: Bracket) -> np.ndarray:
     """Return the light, (plane, y, x), within `region`."""
-    import dask.array as da
-    from dask.local import get_sync
-
     # A plan of an older release may state a narrower halo. Tiles need today's, but only the plan's is aligned.
     fusion = fusion_of(plan.settings)
     halo = max(plan.halo, fusion_halo(fusion, plan.layout))
     outer = region.grow(halo).intersect(plan.area.grow(plan.halo)).intersect(extent(bracket))
     tiles = Grid(*(_tile_spans(side.start, side.stop, plan.schedule.tile, halo) for side in region.slices))
+    if len(tiles) == 1:  # Nothing overlaps, and a small job is spared the import.
+        return fuse_tile(_Window(stack, outer).whole(), outer, region, bracket, fusion)
+    import dask.array as da
+    from dask.local import get_sync
 
     def fuse(window: np.ndarray, block_id: tuple[int, ...]) -> np.ndarray:
         core = tiles.at(*block_id[-2:])
@@ -106,6 +94,10 @@ class _Window:
     def __init__(self, stack: Any, box: Box) -> None:
         self._stack, self._box = stack, box
         self.shape, self.dtype, self.ndim = (*stack.shape[:2], *box.shape), stack.dtype, 4
+
+    def whole(self) -> np.ndarray:
+        """A view, where the stack is in memory."""
+        return self[(slice(None),) * 4]
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         (top, bottom, _), (left, right, _) = (index[axis].indices(self.shape[axis]) for axis in (2, 3))

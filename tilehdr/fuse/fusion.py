@@ -5,7 +5,6 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.fuse import spatial, temporal
 from tilehdr.fuse.options import Fusion
-from tilehdr.fuse.paper import fuse_paper, paper_halo
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.layout import Layout
 
@@ -13,6 +12,8 @@ from tilehdr.sensor.layout import Layout
 def halo(fusion: Fusion, layout: Layout) -> int:
     """How many plane pixels around it a pixel depends on."""
     if fusion.method != "wpca":
+        from tilehdr.fuse.paper import paper_halo
+
         return paper_halo(fusion)
     return temporal.HALO + spatial.halo(spatial.PRESETS[fusion.preset], layout)
 
@@ -20,6 +21,8 @@ def halo(fusion: Fusion, layout: Layout) -> int:
 def fuse_tile(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion: Fusion) -> np.ndarray:
     """Return the light in `core`, float32 (plane, y, x), from the part of the stack that lies at `box`."""
     if fusion.method != "wpca":
+        from tilehdr.fuse.paper import fuse_paper
+
         return fuse_paper(stack, box, core, bracket, fusion)
     inside, scales = core.relative_to(box).slices, spatial.PRESETS[fusion.preset]
     if fusion.strength == 0:

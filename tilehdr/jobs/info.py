@@ -15,7 +15,8 @@ from tilehdr.engine.plan import Plan
 from tilehdr.engine.read import is_copied
 from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import Executor
-from tilehdr.jobs.merge import MergeJob, describe, plan_merge
+from tilehdr.jobs.merge import MergeJob, plan_merge
+from tilehdr.readers.bracket import describe_bracket
 from tilehdr.settings import Settings
 from tilehdr.storage.sources import base_name
 from tilehdr.storage.work_folder import holding, random_fingerprint, store_location
@@ -35,7 +36,7 @@ class Findings:
 
 def examine(sources: Sequence[str], outputs: Sequence[str], settings: Settings, observer: Observer) -> Findings:
     """Run a merge's first two stages, and leave nothing behind. With no outputs, the plan is that for a TIFF."""
-    frames, _ = describe(sources, settings, observer)
+    frames, _ = describe_bracket(sources, settings, observer.warn)
     executor = Executor(local_capacity(settings))
     outputs = outputs or [str(Path(tempfile.gettempdir(), "merged.tif"))]
     plan = plan_merge(frames, (), outputs, settings, executor.capacity, shared=False).plan

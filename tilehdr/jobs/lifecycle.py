@@ -4,6 +4,7 @@ One process may see it all through. Or it only plans, and the tasks of a job arr
 """
 
 import logging
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from tilehdr.engine.runner import run_stages
 from tilehdr.engine.stage import ONE_THREAD, Capacity, Executor, Stage, run_part
 from tilehdr.errors import InputError, TilehdrError
 from tilehdr.formatting import runs_text
+from tilehdr.jit import preload
 from tilehdr.jobs.preflight import Job, preflight, warn_of_other_release
 from tilehdr.readers.isolation import stop_helpers
 from tilehdr.settings import Settings
@@ -38,6 +40,9 @@ def run_job(
 ) -> Iterator[tuple[Job, dict[str, float]]]:
     """Run a job here or on a cluster. Yield it with the seconds that each stage took, before its store is cleared."""
     with _open_executor(settings, client) as executor:
+        if not executor.is_remote and executor.capacity.threads > 1:
+            # While decoding and measuring leave a core free. Later, every thread would wait for the same kernel.
+            threading.Thread(target=preload, name="preload").start()
         job = planner(executor.capacity, executor.is_remote)
         with holding(job.store, keep=settings.keep_work, resumable=bool(job.inputs)):
             was_new = _start(job, observer)

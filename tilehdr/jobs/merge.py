@@ -1,7 +1,6 @@
 """Merge one bracket, of any size: read, calibrate, align, fuse, export."""
 
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -16,11 +15,10 @@ from tilehdr.errors import InputError, TilehdrError
 from tilehdr.formatting import counted, size_text, time_text
 from tilehdr.jobs.lifecycle import run_job
 from tilehdr.jobs.preflight import Job
-from tilehdr.readers import inputs
-from tilehdr.readers.camera_profile import with_profile
+from tilehdr.readers.bracket import describe_bracket
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.radiance import Radiance
-from tilehdr.settings import FRAMES, Settings, merge_settings, section
+from tilehdr.settings import Settings, merge_settings
 from tilehdr.storage.destination import check_destination
 from tilehdr.storage.faults import is_transient, retry
 from tilehdr.storage.paths import absolute, stamp
@@ -71,7 +69,7 @@ class MergeJob(Job):
         steps = [
             ("read", read.count_parts(plan), read.read_part, read.missing_parts),
             ("calibrate", 1, calibrate.calibrate_part, calibrate.missing_parts),
-            ("align", len(plan.block_groups), _align_and_warm_up, align.missing_parts),
+            ("align", len(plan.block_groups), align.align_part, align.missing_parts),
             ("fuse", len(plan.regions), fuse.fuse_part, fuse.missing_parts),
             ("export", len(plan.targets), export.export_part, export.missing_parts),
         ]
@@ -89,33 +87,22 @@ class MergeJob(Job):
             clear(self.store)
 
 
-def _align_and_warm_up(store: WorkStore, part: int) -> None:
-    """One thread loads what fusion needs while the others still align. Later, all of them would wait for it."""
-    align.align_part(store, part)
-    fuse.warm_up(store)
-
-
 def merge(source: Any, outputs: Sequence[str], settings: Settings, observer: Observer, client: Any = None) -> Result:
     """Merge files or arrays, here or on a cluster."""
-    planner = partial(plan_merge, *describe(source, settings, observer), outputs, settings)
-    with run_job(planner, settings, observer, client) as (job, seconds):
+    return merge_frames(*describe_bracket(source, settings, observer.warn), outputs, settings, observer, client)
+
+
+def merge_frames(
+    frames: Sequence[Frame],
+    images: Sequence[Any],
+    outputs: Sequence[str],
+    settings: Settings,
+    observer: Observer,
+    client: Any = None,
+) -> Result:
+    """The same, with what `describe_bracket` gave."""
+    with run_job(partial(plan_merge, frames, images, outputs, settings), settings, observer, client) as (job, seconds):
         return _result_of(job.store, seconds, observer)
-
-
-def describe(source: Any, settings: Settings, observer: Observer) -> tuple[list[Frame], list[Any]]:
-    """The frames of one or several files or arrays, and the arrays' pixels."""
-    hints = section(settings, FRAMES)
-    if isinstance(source, Mapping):
-        raise InputError(f"The frames cannot be a {type(source).__name__}. Give the one array in it that holds them.")
-    if not hasattr(source, "shape"):
-        source = list(source) if isinstance(source, Iterable) and not isinstance(source, str) else [source]
-    if not isinstance(source, list) or not all(isinstance(name, str | os.PathLike) for name in source):
-        from tilehdr.readers.arrays import array_windows, describe_array
-
-        frames = describe_array(source, **hints, warn=observer.warn)
-        return with_profile(frames, settings.camera_profile), array_windows(source, frames)
-    frames = retry(lambda: inputs.describe(source, **hints, warn=observer.warn))
-    return retry(with_profile, frames, settings.camera_profile), []
 
 
 def plan_merge(
@@ -129,14 +116,13 @@ def plan_merge(
     """`images` holds the frames' pixels if they are arrays, and is empty if they are files."""
     outputs = tuple(map(absolute, outputs))
     settings = replace(settings, report=settings.report and _checked_report(absolute(settings.report)))
-    frames = tuple(frame if images else replace(frame, source=absolute(frame.source)) for frame in frames)
     spec = specify(frames, settings, outputs)
     stamps = tuple(None if images else retry(stamp, frame.source) for frame in frames)
     name = random_fingerprint() if images else name_of(frames, stamps, settings)
     location = store_location(settings.work_dir, outputs, shared, name)
     must_be_stored = shared or settings.work_dir or settings.keep_work or exists(location)
     planned = schedule(MemoryModel(spec, outputs), capacity, not must_be_stored)
-    plan = Plan(frames, settings, spec.area, spec.halo, stamps, outputs, name, planned)
+    plan = Plan(spec.frames, settings, spec.area, spec.halo, stamps, outputs, name, planned)
     store = WorkStore(None if planned.in_memory else location)
     store.images.update(enumerate(images))
 

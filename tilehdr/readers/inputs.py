@@ -1,9 +1,11 @@
 """From what the user names to frames and their pixels."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
+from math import prod
 from os import PathLike
 from typing import Any
 
@@ -26,6 +28,8 @@ Input = str | PathLike[str] | Entry
 # A decoder that takes longer has hung. Both allow for a slow network.
 HEADER_SECONDS = 120
 _SECONDS_A_MEGAPIXEL = 5
+_AHEAD_SAMPLES = 100 * 10**6  # the most that is decoded before a plan has counted the memory
+_ahead: dict[tuple[str, int], Future[tuple[np.ndarray, Frame]]] = {}
 
 
 def expand(inputs: Input | Iterable[Input], *, warn: Warn) -> list[Entry]:
@@ -145,8 +149,28 @@ def open_windows(frame: Frame) -> Iterator[Any]:
             yield image
 
 
+@contextmanager
+def decoding_ahead(frames: Sequence[Frame]) -> Iterator[None]:
+    """Decode the first frames in a thread, so that `decode` finds them ready. Only for a process with one job."""
+    pool, room = ThreadPoolExecutor(1, "decode"), _AHEAD_SAMPLES
+    try:
+        for frame in frames:
+            room -= prod(frame.layout.image_shape(frame.shape))
+            if room >= 0 and not frame.windowed and (frame.source, frame.page) not in _ahead:
+                _ahead[frame.source, frame.page] = pool.submit(_decode_safely, frame)
+        yield
+    finally:
+        _ahead.clear()
+        pool.shutdown(cancel_futures=True)
+
+
 def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
     """A whole frame, and its description with the levels and the camera's colour filled in."""
+    begun = _ahead.pop((frame.source, frame.page), None)
+    return begun.result() if begun and not begun.cancel() else _decode_safely(frame)
+
+
+def _decode_safely(frame: Frame) -> tuple[np.ndarray, Frame]:
     # A damaged file can crash LibRaw, or make it print. A URL may mean something only to this process.
     native = READERS[frame.reader].native and not is_url(frame.source)
     if frame.windowed or not (frame.isolated or native):

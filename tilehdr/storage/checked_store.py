@@ -1,4 +1,4 @@
-"""Zarr storage, in memory, in a folder or at a URL, whose chunks are checked as they are read."""
+"""Zarr storage, in a folder or at a URL, whose chunks are checked as they are read."""
 
 from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
@@ -13,7 +13,7 @@ from zarr.buffer import default_buffer_prototype
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.core.sync import sync
 from zarr.errors import ArrayNotFoundError, ContainsArrayError
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from tilehdr.storage.faults import DamagedError
 from tilehdr.storage.sources import is_url, remote
@@ -23,9 +23,7 @@ class CheckedStore(WrapperStore[Store]):
     """A zarr store in which a missing chunk is an error, where zarr would quietly read it as zeros."""
 
     @classmethod
-    def at(cls, location: str | None) -> "CheckedStore":
-        if location is None:
-            return cls(MemoryStore())
+    def at(cls, location: str) -> "CheckedStore":
         if is_url(location):
             from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
@@ -44,6 +42,23 @@ class CheckedStore(WrapperStore[Store]):
         # zarr would use a hard link, which exFAT drives and some shares lack. Other writers give the same bytes anyway.
         if not await self._store.exists(key):
             await self._store.set(key, value)
+
+    def open_array(self, path: str) -> "CheckedArray":
+        try:
+            return CheckedArray(self, path, zarr.open_array(self, path=path, zarr_format=3, mode="r+"))
+        except (ArrayNotFoundError, FileNotFoundError, KeyError, TypeError, *_UNREADABLE) as error:
+            self.discard_folder(path)
+            raise DamagedError(f"{path} is missing or unreadable") from error
+
+    def create_array(self, path: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any) -> "CheckedArray":
+        """Make the array, unless another part has. Its chunks are compressed and carry a checksum."""
+        if self.read(f"{path}/zarr.json") is None:
+            # Noise hardly compresses, so the cheapest codec gains nearly all there is to gain.
+            codecs = [BloscCodec(cname="lz4", clevel=1, shuffle="bitshuffle"), Crc32cCodec()]
+            with suppress(ContainsArrayError):
+                array = zarr.create_array(self, name=path, shape=shape, chunks=chunks, dtype=dtype, compressors=codecs)
+                return CheckedArray(self, path, array)
+        return self.open_array(path)
 
     def read(self, key: str) -> bytes | None:
         value = sync(self._store.get(key, default_buffer_prototype()))
@@ -80,27 +95,6 @@ class CheckedArray:
         # A chunk that exists is done, so one of all zeros has to be written too.
         self._array = array.with_config({"write_empty_chunks": True})
         self.shape, self.dtype, self.ndim, self.chunks = array.shape, array.dtype, array.ndim, array.chunks
-
-    @classmethod
-    def open(cls, store: CheckedStore, path: str) -> "CheckedArray":
-        try:
-            return cls(store, path, zarr.open_array(store, path=path, zarr_format=3, mode="r+"))
-        except (ArrayNotFoundError, FileNotFoundError, KeyError, TypeError, *_UNREADABLE) as error:
-            store.discard_folder(path)
-            raise DamagedError(f"{path} is missing or unreadable") from error
-
-    @classmethod
-    def create(
-        cls, store: CheckedStore, path: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any, packed: bool
-    ) -> "CheckedArray":
-        """Make the array, unless another part has. With `packed`, chunks are compressed and carry a checksum."""
-        if store.read(f"{path}/zarr.json") is None:
-            # Noise hardly compresses, so the cheapest codec gains nearly all there is to gain.
-            codecs = [BloscCodec(cname="lz4", clevel=1, shuffle="bitshuffle"), Crc32cCodec()] if packed else None
-            with suppress(ContainsArrayError):
-                array = zarr.create_array(store, name=path, shape=shape, chunks=chunks, dtype=dtype, compressors=codecs)
-                return cls(store, path, array)
-        return cls.open(store, path)
 
     def __setitem__(self, index: Any, values: np.ndarray) -> None:
         self._array[index] = values

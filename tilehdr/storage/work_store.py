@@ -12,14 +12,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from importlib import metadata
+from itertools import product
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+import numpy as np
 
 from tilehdr.errors import InputError
 from tilehdr.serialise import from_plain, to_plain
 from tilehdr.storage.faults import DamagedError, retry
 
 if TYPE_CHECKING:
-    from tilehdr.storage.checked_store import CheckedArray, CheckedStore
+    from tilehdr.storage.checked_store import CheckedStore
 
 T = TypeVar("T")
 
@@ -51,6 +54,26 @@ class Arrays(Protocol):
     def array(self, name: str) -> Any: ...
 
 
+@dataclass(frozen=True)
+class _MemoryArray:
+    """A NumPy array that knows which of its chunks were written. Zarr in memory would copy each twice."""
+
+    values: np.ndarray
+    chunks: tuple[int, ...]
+    writes: list[tuple[slice, ...]]
+
+    def __setitem__(self, index: tuple[slice, ...], values: np.ndarray) -> None:
+        self.values[index] = values
+        self.writes.append(index)
+
+    def written(self, y_axis: int) -> set[tuple[int, int]]:
+        def touched(index: tuple[slice, ...], axis: int) -> range:
+            start, stop, _ = index[axis].indices(self.values.shape[axis])
+            return range(start // self.chunks[axis], -(-stop // self.chunks[axis]))
+
+        return {cell for index in self.writes for cell in product(touched(index, y_axis), touched(index, y_axis + 1))}
+
+
 class WorkStore:
     """At `location`, a folder or URL, or in memory if that is None. Pickles to little more than its location."""
 
@@ -60,7 +83,7 @@ class WorkStore:
         # Frames that are arrays and not files, by index: the caller's, and decoded ones in a store in memory.
         self.images: dict[int, Any] = {}
         self._records: dict[str, Any] = {}
-        self._arrays: dict[str, CheckedArray] = {}
+        self._arrays: dict[str, Any] = {}
         self._opening = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -70,7 +93,7 @@ class WorkStore:
     def objects(self) -> "CheckedStore":
         from tilehdr.storage.checked_store import CheckedStore
 
-        return CheckedStore.at(self.location)
+        return CheckedStore.at(str(self.location))
 
     def is_new(self) -> bool:
         """Whether no run has begun in it."""
@@ -136,29 +159,28 @@ class WorkStore:
         names = retry(self.objects.names, f"{RECORDS}/{folder}")
         return {name.removesuffix(".json") for name in names if name.endswith(".json")}
 
-    def create(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any) -> "CheckedArray":
+    def create(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any) -> Any:
         """Return an array to write to, made by whichever part asks first."""
-        from tilehdr.storage.checked_store import CheckedArray
-
         with self._opening:
-            if name not in self._arrays:
-                packed = self.location is not None
-                self._arrays[name] = CheckedArray.create(self.objects, f"{ARRAYS}/{name}", shape, chunks, dtype, packed)
+            if name not in self._arrays and self.location is None:
+                self._arrays[name] = _MemoryArray(np.zeros(shape, dtype), chunks, [])
+            elif name not in self._arrays:
+                self._arrays[name] = self.objects.create_array(f"{ARRAYS}/{name}", shape, chunks, dtype)
             return self._arrays[name]
 
-    def array(self, name: str) -> "CheckedArray":
-        """Return an array that an earlier stage should have made."""
-        from tilehdr.storage.checked_store import CheckedArray
-
+    def array(self, name: str) -> Any:
+        """Return an array that an earlier stage should have made. Slices of one in memory are views."""
+        if self.location is None:
+            return self._arrays[name].values
         with self._opening:
             if name not in self._arrays:
-                self._arrays[name] = CheckedArray.open(self.objects, f"{ARRAYS}/{name}")
+                self._arrays[name] = self.objects.open_array(f"{ARRAYS}/{name}")
             return self._arrays[name]
 
     def written(self, name: str, y_axis: int) -> set[tuple[int, int]]:
         """The row and column of each chunk that exists, in an array that is chunked along y and x only."""
-        if self.location is None and name not in self._arrays:
-            return set()
+        if self.location is None:
+            return self._arrays[name].written(y_axis) if name in self._arrays else set()
         indices = (key.split("/") for key in retry(self.objects.names, f"{ARRAYS}/{name}/c"))
         # A write that was cut short leaves a name that is not a number.
         return {(int(index[y_axis]), int(index[y_axis + 1])) for index in indices if index[-1].isdigit()}
