@@ -126,7 +126,8 @@ def test_a_patch_that_only_the_shortest_frame_holds_has_no_bias_or_halo(tmp_path
         )
     ratio = light_of(tmp_path / "*.jpg").mean(axis=2) / scene.mean(axis=2)
     assert ratio[radius < 15].mean() == pytest.approx(1, abs=0.02)
-    assert ratio[radius < 19].min() > 0.75  # no blotch
+    shortest = from_srgb(imagecodecs.imread(tmp_path / "0.jpg") / 255).mean(axis=2) / scene.mean(axis=2)
+    assert ratio[radius < 19].min() > shortest[radius < 19].min() - 0.02  # No blotch but the ringing of that frame.
     assert np.median(ratio[(radius > 24) & (radius < 30)]) == pytest.approx(1, abs=0.05)
 
 

@@ -15,9 +15,9 @@ from tilehdr.sensor.frame import Frame, Response
 
 _PIXELS_AT_ONCE = 2**16  # so that the steps of converting stay in the cache
 _LARGEST_HALF = 65504.0
-# Compression scatters the codes at the rim of a clipped area. Within this many pixels of one of the top codes, a sample
-# in the second range of codes is taken to be clipped too.
-_FRINGE, _TOP_CODES, _FRINGE_CODES = 2, 3, 16
+# Compression scatters the codes at the rim of a clipped area. Within two pixels of the top codes, a sample is taken to
+# be clipped too if it lies this many codes below the top: the first number beside one such, the second amid them.
+_FRINGE, _TOP_CODES, _FRINGE_CODES = 2, 3, (12, 52)
 
 
 @dataclass(frozen=True)
@@ -82,10 +82,13 @@ def _with_clipped_fringe(frame: Frame, image: ImageFile, box: Box) -> np.ndarray
     around = box.grow(_FRINGE).intersect(Box.of(image.frame.shape))
     stored, code = np.array(image.pixels[around.slices]), image.full_scale / 255
     colours, top = np.atleast_3d(stored)[..., : frame.layout.planes], np.argmax(frame.response.light)
-    near = cv2.dilate(
-        (colours >= int(code * (top - _TOP_CODES))).view(np.uint8), np.ones((2 * _FRINGE + 1,) * 2, np.uint8)
-    )
-    colours[np.atleast_3d(near).view(bool) & (colours >= int(code * (top - _FRINGE_CODES)))] = image.full_scale
+    side = 2 * _FRINGE + 1
+    at_top = (colours >= int(code * (top - _TOP_CODES))).view(np.uint8)
+    counts = cv2.boxFilter(at_top, -1, (side, side), normalize=False, borderType=cv2.BORDER_CONSTANT)
+    lowest = code * (top - np.interp(np.arange(256), (1, side**2), _FRINGE_CODES))
+    lowest[0] = image.full_scale
+    fringe = colours >= np.atleast_3d(cv2.LUT(counts, lowest.astype(stored.dtype)))
+    np.copyto(colours, stored.dtype.type(image.full_scale), where=fringe)
     return stored[box.relative_to(around).slices]
 
 

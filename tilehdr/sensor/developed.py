@@ -21,9 +21,9 @@ from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.sampling import sample_boxes
 
 TOP_CODES = 4  # count as clipped, since compression scatters white over them
-SHOULDER_CODES = 28  # the most that a frame leaves to a shorter one
+# A frame leaves this many to a shorter one: a shoulder makes them coarse, and errors of chroma reach that far down.
+SHOULDER_CODES = 28
 ERRORS = 0.4, 3.5  # that of rounding alone, and the most that is not taken for motion
-UNSEEN = 1.4  # times the measured error, for the means of the blocks and for what the planes have in common
 COHERENT = 2.0  # times the measured error of the toe, which averaging does not lower
 GRAIN = 1.5, 2.25  # as in `SensorModel`, of demosaicking and of JPEG's halved chroma
 TYPICAL = 0.75  # the quantile of the blocks' errors that stands for all; those above it may have moved
@@ -41,16 +41,13 @@ class CodeError(NamedTuple):
 
 
 def with_code_limits(models: Sequence[SensorModel], responses: Sequence[Response | None]) -> list[SensorModel]:
-    """Clip each developed frame below its top codes, and where its shoulder is coarser than a shorter frame's codes."""
+    """Lower each developed frame's clip level to below its top codes."""
     limited = []
     for model, response in zip(models, responses, strict=True):
         if response:
             light = _up_to_white(response)
-            highest, steps = len(light) - 1 - TOP_CODES, np.gradient(light)
-            if shorter := [other.exposure for other in models if _SHORTER * other.exposure < model.exposure]:
-                ratio = model.exposure / max(shorter)
-                coarser = steps > ratio * np.interp(light / ratio, light, steps)
-                highest = next((code for code in range(len(light) - SHOULDER_CODES, highest) if coarser[code]), highest)
+            has_shorter = any(_SHORTER * other.exposure < model.exposure for other in models)
+            highest = len(light) - 1 - (SHOULDER_CODES if has_shorter else TOP_CODES)
             limit = float(light[highest : highest + 2].mean()) * model.span
             model = replace(model, clip=tuple(min(level, limit) for level in model.clip), developed=True)
         limited.append(model)
@@ -103,7 +100,7 @@ def measure_code_error(
     """
     models, light = calibration.models, _up_to_white(response)
     aligned = sorted((own.exposure, index) for index, own in enumerate(models) if homographies[index] is not None)
-    variances, toes = [np.empty(0)], [np.empty(0)]
+    variances, toes = [np.empty(0)], [np.empty((0, 2, calibration.layout.planes))]
     for (short, dim), (long, bright) in pairwise(aligned):
         onto = np.asarray(homographies[bright]) @ np.linalg.inv(np.asarray(homographies[dim]))
         boxes, clip = sample_boxes(images[dim].shape, calibration.layout), min(models[bright].clip)
@@ -112,10 +109,20 @@ def measure_code_error(
             variance, toe = _block_errors(first / models[dim].span, second * scale, clip * scale, light)
             variances.append(variance / (1 + short / long))
             toes.append(toe)
-    variance, toe = np.concatenate(variances), np.concatenate(toes)
-    codes = UNSEEN * np.quantile(variance, TYPICAL) ** 0.5 if len(variance) >= _LEAST_BLOCKS else CodeError().codes
-    darkest = min(np.quantile(toe, TYPICAL) ** 0.5, light[_TOE]) if len(toe) >= _LEAST_BLOCKS else 0
-    return CodeError(float(np.clip(codes, *ERRORS)), float(darkest))
+    variance = np.concatenate(variances)
+    codes = np.quantile(variance, TYPICAL) ** 0.5 if len(variance) >= _LEAST_BLOCKS else CodeError().codes
+    return CodeError(float(np.clip(codes, *ERRORS)), _toe_bias(np.concatenate(toes), float(light[_TOE])))
+
+
+def _toe_bias(blocks: np.ndarray, top: float) -> float:
+    """The largest bias of a plane at any level up to `top`, from (block, true or recorded light, plane).
+
+    Motion errs both ways, so a median passes over it.
+    """
+    true, recorded = blocks[:, 0], blocks[:, 1]
+    bins = np.digitize(true.mean(axis=1), top * 2.0 ** np.arange(-4, 0))
+    errors = (recorded[bins == index] - true[bins == index] for index in np.unique(bins))
+    return max((float(np.abs(np.median(own, axis=0)).max()) for own in errors if len(own) >= _LEAST_BLOCKS), default=0)
 
 
 def _up_to_white(response: Response) -> np.ndarray:
@@ -136,7 +143,7 @@ def _windows(dim: Any, bright: Any, homography: np.ndarray, boxes: list[Box]) ->
 
 
 def _block_errors(dim: np.ndarray, bright: np.ndarray, clip: float, light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The variance in codes of each block that both frames record, and the squared error in light of each in the toe.
+    """The variance in codes of each block that both frames record, and both frames' light in each of the toe.
 
     Both frames, and the brighter one's clip level, come as light on the dimmer one's scale.
     """
@@ -151,6 +158,5 @@ def _block_errors(dim: np.ndarray, bright: np.ndarray, clip: float, light: np.nd
     difference = np.where((expected < 0.97 * limit) & (expected > _DARK / 2), codes - expected, np.nan)
     # A block's mean is left out: where a camera mixes colours, it strays from the response by more than noise.
     variance = np.atleast_3d(reduced(difference**2, SIDE) - reduced(difference, SIDE) ** 2).mean(axis=2)
-    level, error = (np.atleast_3d(reduced(each, SIDE)) for each in (bright, dim - bright))
-    in_toe = (level.mean(axis=2) > light[_TOE] / 8) & (level.mean(axis=2) < min(light[_TOE], clip / 2))
-    return variance[np.isfinite(variance)], np.square(error[in_toe]).max(axis=1)
+    means = np.stack([np.atleast_3d(reduced(each, SIDE)) for each in (bright, dim)], axis=2)
+    return variance[np.isfinite(variance)], means[(means.mean(axis=3) < min(light[_TOE], clip / 2)).all(axis=2)]
