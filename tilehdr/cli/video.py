@@ -21,13 +21,15 @@ from tilehdr.formatting import counted
 @options_of(VideoSettings, without=FOR_STILLS)
 @reported
 def command(terminal: Terminal, clip: Sequence[str], outputs: Sequence[str], plan_only: bool, **options: Any) -> None:
-    """Turn a RAW sequence whose exposure cycles, or is constant, into one HDR frame for each of its frames.
+    """Turn a clip whose exposure cycles, or is constant, into one HDR frame for each of its frames.
 
-    CLIP is a folder of RAW, CinemaDNG or TIFF frames, the files themselves, a CSV with the columns file and exposure,
-    or a (time, y, x) zarr array. Where the files do not state the exposures, they are found from the pixels.
+    CLIP is a movie, an MLV, a folder of RAW, CinemaDNG or developed frames, the files themselves, a CSV with the
+    columns file and exposure, or a (time, y, x) zarr array. Where the files do not state the exposures, they are found
+    from the pixels. Sound, frame rate and timecode go from the clip to a movie.
 
     \b
     Examples:
+      tilehdr video clip.mov -o out.mp4
       tilehdr video clip -o clip.mp4 --fps 25
       tilehdr video clip -o out/%04d.dng -o hdr.mp4 --codec hdr10
       tilehdr video timelapse --step -o out/%04d.jpg
@@ -48,6 +50,7 @@ def command(terminal: Terminal, clip: Sequence[str], outputs: Sequence[str], pla
         "height": height,
         "first": numbers.start,
         "frames": len(numbers),
+        "fps": str(plan.timeline.rate),
         "exposures": plan.measured.exposures,
         "seconds": {**seconds, "total": terminal.elapsed},
     }

@@ -46,7 +46,17 @@ def _join_movie(store: WorkStore, index: int) -> None:
             yield data
 
     with staged(path) as file:
-        movie.join_segments(encoded(), file, plan.codecs[index], plan.settings.rate, levels)
+        timeline = plan.timeline
+        movie.join_segments(
+            encoded(),
+            file,
+            plan.codecs[index],
+            timeline.rate,
+            levels,
+            timeline.times,
+            timeline.timecode,
+            timeline.sound(),
+        )
 
 
 def _segment_record(store: WorkStore, part: int) -> Segment:

@@ -1,4 +1,4 @@
-"""Where a clip's frames come from: files, an array with a time axis, or an iterator."""
+"""Where a clip's frames come from: files, a recording, an array with a time axis, or an iterator."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from tilehdr.clip.frame_cache import FrameCache
+from tilehdr.clip.recordings import MlvFootage, MovieFootage
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.develop.blocks import ignore
 from tilehdr.errors import InputError
@@ -17,7 +18,9 @@ from tilehdr.formats.quantities import Exposure, parse_exposure, parse_gamma
 from tilehdr.readers import inputs
 from tilehdr.readers.arrays import array_windows, describe_array
 from tilehdr.readers.camera_profile import with_profile
+from tilehdr.readers.containers import MLV, container_of
 from tilehdr.readers.frame_list import Entry
+from tilehdr.readers.movie_index import MovieIndex
 from tilehdr.sensor.frame import Frame, Response, Warn
 from tilehdr.settings import FRAMES, section
 from tilehdr.storage.sources import is_url, is_zarr, reading
@@ -157,16 +160,30 @@ class StreamFootage:
 
 # Each tells whether it `holds` a frame, can `read` it through the clip's `response`, can `describe` several as if they
 # were a bracket, and lets go of what it kept of earlier ones in `forget_before`.
-Footage = FileFootage | ArrayFootage | StreamFootage
+StoredFootage = FileFootage | ArrayFootage | MovieFootage | MlvFootage
+Footage = StoredFootage | StreamFootage
 
 
-def open_footage(entries: Sequence[Entry], array: Any, settings: VideoSettings) -> FileFootage | ArrayFootage:
-    """The caller's array if there is one, else the files."""
+def open_footage(
+    entries: Sequence[Entry], array: Any, settings: VideoSettings, movie_index: MovieIndex | None = None
+) -> StoredFootage:
+    """The caller's array if there is one, else the files. A movie comes with its index."""
     if array is not None:
         return ArrayFootage(array, settings)
     if len(entries) == 1 and is_zarr(entries[0].source):
         return ArrayFootage.open(entries[0].source, settings)
+    if movie_index:
+        return MovieFootage(entries[0], movie_index, settings)
+    if recording_kind(entries, settings) == MLV:
+        return MlvFootage(entries[0], settings)
     return FileFootage(entries, settings)
+
+
+def recording_kind(entries: Sequence[Entry], settings: VideoSettings) -> str | None:
+    """The container, if the clip is one movie or MLV."""
+    if len(entries) != 1 or settings.raw_size or is_zarr(entries[0].source):
+        return None
+    return container_of(entries[0].source)
 
 
 def exposed(frame: Frame, exposure: Exposure | None) -> Frame:

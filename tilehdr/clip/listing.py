@@ -1,6 +1,7 @@
 """From what the user names to the files of a clip, in order. Reads no pixels."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -12,12 +13,14 @@ from tilehdr.errors import InputError
 from tilehdr.readers import inputs, reconcile
 from tilehdr.readers.frame_list import Entry
 from tilehdr.readers.isolation import isolated
+from tilehdr.readers.mlv_blocks import first_part
 from tilehdr.readers.recognise import Headerless
 from tilehdr.readers.table import PICTURE, READERS
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.storage.paths import absolute, children
 from tilehdr.storage.sources import base_name, is_url, is_zarr, join, natural_order, open_source, reading
 
+_RECORDING = re.compile(r"\.(mlv|m\d\d|mov|mp4|m4v|mkv|mts|m2ts|mxf|avi)$", re.IGNORECASE)
 _TRIED = 3  # files of each suffix, in case the first is damaged
 
 
@@ -34,7 +37,12 @@ def list_clip(source: Any, warn: Warn, headerless: Headerless | None = None) -> 
         is_folder = _is_folder(name) and not is_zarr(name)
         entries += _in_folder(name, headerless, warn) if is_folder else inputs.expand(name, warn=warn)
     if not entries:
-        raise InputError("No clip was given. Name a folder of frames, a CSV list or a zarr array.")
+        raise InputError("No clip was given. Name a movie, a folder of frames, a CSV list or a zarr array.")
+    recordings = {first_part(entry.source) for entry in entries if _RECORDING.search(entry.source)}
+    if len(recordings) > 1:
+        raise InputError(f"{' and '.join(sorted(recordings)[:2])} are clips of their own. Give one at a time.")
+    if recordings and all(_RECORDING.search(entry.source) for entry in entries):  # An MLV brings its parts.
+        entries = [replace(entries[0], source=recordings.pop())]
     return [replace(entry, source=absolute(entry.source)) for entry in entries]
 
 
@@ -73,6 +81,9 @@ def _in_folder(folder: str, headerless: Headerless | None, warn: Warn) -> list[E
     undeveloped = [files for frame, files in found if READERS[frame.reader].rank < PICTURE]
     kinds = undeveloped if any(len(files) > 1 for files in undeveloped) else [files for _, files in found]
     kinds.sort(key=len, reverse=True)
+    recordings = [file for suffix, files in by_suffix.items() if _RECORDING.match(suffix) for file in files]
+    if recordings and not kinds:
+        return [Entry(source) for source in recordings]
     if not kinds:
         raise InputError(f"{folder} holds no RAW files, pictures or layers. Name the folder that they are directly in.")
     for files in kinds[1:]:

@@ -10,12 +10,15 @@ from tilehdr.clip.calibration import ClipCalibration
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.clip.sliding_window import SlidingWindow
 from tilehdr.clip.targets import Targets
+from tilehdr.clip.timeline import Timeline
 from tilehdr.develop.balance import Neutral
 from tilehdr.develop.resize import fit
 from tilehdr.engine.budget import BASELINE, MemoryModel, memory_error, schedule
 from tilehdr.engine.calibrate import clip_light
 from tilehdr.engine.stage import ONE_THREAD, Capacity
+from tilehdr.formats.timing import Timing
 from tilehdr.readers.frame_list import Entry
+from tilehdr.readers.movie_index import MovieIndex
 from tilehdr.sensor.frame import Camera
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.storage.work_store import WorkStore
@@ -25,7 +28,8 @@ from tilehdr.writers.movie import Codec, choose_codec
 # movie's key frame, and decodes a few frames again where another process did the segment before it.
 _SHORTEST, _SHORTEST_IN_MOVIE, _LONGEST, _WANTED_SEGMENTS = 6, 24, 48, 16
 _ENCODER_BYTES = 220  # for each pixel of a movie: x265's frames, which take the most
-_STILL_BYTES = 40  # and for developing one
+_DECODER_BYTES = 120  # for each pixel of a movie that is read: its reference frames, and those that are kept
+_STILL_BYTES = 40  # for developing a pixel
 _MOVIE_SECONDS = 0.15e-6  # to develop and encode one
 
 
@@ -52,6 +56,8 @@ class ClipPlan:
     count: int  # the results that the whole clip gives
     schedule: ClipSchedule = field(metadata={"key": "pace"})
     stamps: dict[str, str | None] = field(default_factory=dict)  # of each file
+    timing: Timing = field(default_factory=Timing)
+    movie_index: MovieIndex | None = None  # if the clip is a movie, so that no part reads all of it
 
     @classmethod
     def of(cls, store: WorkStore) -> "ClipPlan":
@@ -78,6 +84,11 @@ class ClipPlan:
         """The results that this job makes."""
         return self.settings.chosen(self.count)
 
+    @property
+    def timeline(self) -> Timeline:
+        stride = len(self.measured.cycle) if self.settings.step else 1
+        return Timeline(self.timing, stride, self.numbers, self.settings.rate)
+
     @cached_property
     def segments(self) -> list[range]:
         numbers, length = self.numbers, self.schedule.segment
@@ -101,6 +112,7 @@ def schedule_clip(
     for_thread = one.memory - BASELINE + one.scratch + 4 * memory.samples + (sliding.stride + 2) * frame
     for_thread += _STILL_BYTES * pixels
     for_segment = sliding.frames_held * frame + _ENCODER_BYTES * pixels
+    for_segment += _DECODER_BYTES * prod(spec.shape) if spec.frames[0].reader == "movie" else 0
     room = capacity.memory - BASELINE
     if room < for_segment + for_thread:
         raise memory_error(BASELINE + for_segment + for_thread, capacity.memory)

@@ -53,7 +53,7 @@ class SegmentWriter:
         self._warnings: list[str] = []
         self._staged = StagedZarr.all_of(store)
         if sliding is None:
-            footage = open_footage(plan.entries, store.images.get(0), plan.settings)
+            footage = open_footage(plan.entries, store.images.get(0), plan.settings, plan.movie_index)
             sliding = open_sliding_window(footage, len(footage), plan.settings, self._warnings.append, plan.measured)
         self._sliding = sliding
         sliding.decoder.warn = self._warnings.append  # a part returns its warnings
@@ -68,7 +68,7 @@ class SegmentWriter:
         _claim(store, part)
         if self._smoother:
             self._smoother.catch_up(numbers[0])
-        encoders = [movie.SegmentEncoder(codec, plan.settings.rate, plan.schedule.threads) for codec in plan.codecs]
+        encoders = [movie.SegmentEncoder(codec, plan.timeline.rate, plan.schedule.threads) for codec in plan.codecs]
         results: Any = in_order(self._write, list(numbers), plan.schedule.threads, part_progress.get())
         with closing(results):  # so that no thread is still writing when an error reaches the caller
             for number, stills in results:

@@ -34,7 +34,12 @@ class VideoSettings(Settings):
         None, "Do only the frames from A up to B, without B, counted from 0.", metavar="A:B", section=VIDEO
     )
     skip_corrupt: bool = option(False, "Show a neighbour in place of a frame that cannot be read.", section=VIDEO)
-    fps: str | float = option("24", "Frames a second, such as 25, 29.97 or 30000/1001.", metavar="RATE", section=VIDEO)
+    fps: str | float | None = option(
+        None,
+        "Frames a second, such as 25, 29.97 or 30000/1001. By default the clip's own, or else 24.",
+        metavar="RATE",
+        section=VIDEO,
+    )
     codec: str | None = option(
         None,
         "Tone-mapped H.264, HDR10 HEVC, or HDR ProRes. By default h264 in .mp4, hdr10 in .mkv and prores in .mov.",
@@ -49,7 +54,8 @@ class VideoSettings(Settings):
                 raise InputError(f"{name} is an option of a single merge, and a clip has no use for it. Leave it out.")
         if self.step and self.window:
             raise InputError("With step, each cycle is merged on its own, so window has no use. Give one of the two.")
-        object.__setattr__(self, "fps", str(_rate(self.fps)))
+        if self.fps is not None:
+            object.__setattr__(self, "fps", str(_rate(self.fps)))
         if self.frames is not None:
             object.__setattr__(self, "frames", _span(self.frames))
 
@@ -63,8 +69,8 @@ class VideoSettings(Settings):
         return Settings(**{each.name: getattr(self, each.name) for each in fields(Settings)})
 
     @property
-    def rate(self) -> Fraction:
-        return Fraction(self.fps)
+    def rate(self) -> Fraction | None:
+        return None if self.fps is None else Fraction(self.fps)
 
     def chosen(self, count: int) -> range:
         """The frames to do, of the `count` that the clip gives."""

@@ -55,7 +55,7 @@ class StagedZarr:
         check_destination(self.output, INDEX)
         cut_short = [key for key in self._objects.names(_NEW) if key.endswith(".partial")]
         self._objects.discard(f"{_NEW}/{key}" for key in cut_short)
-        for key, data in describing_files(plan.blank(), plan.numbers, plan.settings.rate).items():
+        for key, data in describing_files(plan.blank(), plan.numbers, plan.timeline.rate).items():
             self._objects.write(f"{_NEW}/{key}", data)
         publish(join(self.folder, _NEW), self.output, INDEX)
 

@@ -26,7 +26,7 @@ def choose_neutral(radiance: Radiance, white_balance: Balance, workers: int = 1)
         check_multipliers(radiance.layout)
         neutral = 1 / np.array(choice)
     elif isinstance(choice, float):
-        neutral = _black_body(xyz_to_camera(camera), choice)
+        neutral = black_body(xyz_to_camera(camera), choice)
     elif choice == "camera" and camera.neutral is not None:
         neutral = np.array(camera.neutral)
     elif choice == "auto" or radiance.layout.is_mosaic:
@@ -44,7 +44,7 @@ def check_multipliers(layout: Layout) -> None:
         )
 
 
-def _black_body(matrix: np.ndarray, kelvin: float) -> np.ndarray:
+def black_body(matrix: np.ndarray, kelvin: float) -> np.ndarray:
     """A camera's response to a point of the Planckian locus, by Krystek's approximation in CIE 1960 uv."""
     u = np.polyval([1.28641212e-7, 1.54118254e-4, 0.860117757], kelvin)
     u /= np.polyval([7.08145163e-7, 8.42420235e-4, 1], kelvin)
@@ -63,14 +63,14 @@ def _estimate_neutral(small: Radiance) -> np.ndarray:
     colours = channel_means(planes, small)
     unclipped = (planes < 0.9 * np.array(small.clip)[:, None, None]).all(axis=0)
     colours = colours[:, unclipped & (colours > 0).all(axis=0)]
-    daylight = _black_body(matrix, 6500)
+    daylight = black_body(matrix, 6500)
     if not colours.size:
         return daylight
     weakest = (colours / daylight[:, None]).min(axis=0)
     white = np.median(_chroma(colours[:, weakest >= np.percentile(weakest, _WHITE_PERCENTILE)]), axis=1)
     if small.camera.xyz_to_camera is None:
         return 2**white
-    lights = _chroma(np.array([_black_body(matrix, kelvin) for kelvin in _USUAL_LIGHTS]).T)
+    lights = _chroma(np.array([black_body(matrix, kelvin) for kelvin in _USUAL_LIGHTS]).T)
     distances = np.linalg.norm(lights - white[:, None], axis=0)
     nearest = lights[:, distances.argmin()]
     return 2 ** (nearest + (white - nearest) * _MOST_TINT / max(distances.min(), _MOST_TINT))

@@ -6,13 +6,15 @@ from functools import partial
 from typing import Any
 
 from tilehdr.clip import export, segments
-from tilehdr.clip.footage import open_footage
+from tilehdr.clip.footage import open_footage, recording_kind
 from tilehdr.clip.listing import check_headers, list_clip
 from tilehdr.clip.plan import ClipPlan, schedule_clip
+from tilehdr.clip.recordings import MlvFootage
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.clip.sliding_window import SlidingWindow, open_sliding_window
 from tilehdr.clip.staged_zarr import StagedZarr
 from tilehdr.clip.targets import Targets, numbered
+from tilehdr.clip.timeline import timing_of_frames
 from tilehdr.clip.tone_smoother import rough_merge
 from tilehdr.develop.balance import choose_neutral
 from tilehdr.engine.budget import MemoryModel
@@ -23,7 +25,10 @@ from tilehdr.engine.stage import Capacity, Stage
 from tilehdr.formatting import counted, size_text, time_text
 from tilehdr.jobs.lifecycle import run_job
 from tilehdr.jobs.preflight import Job
+from tilehdr.readers.containers import MLV
 from tilehdr.readers.frame_list import Entry
+from tilehdr.readers.mlv_blocks import later_parts
+from tilehdr.readers.movie_index import index_movie
 from tilehdr.readers.recognise import Headerless
 from tilehdr.settings import RUNNING, section
 from tilehdr.storage.faults import retry
@@ -33,6 +38,7 @@ from tilehdr.storage.work_folder import fingerprint, random_fingerprint, store_l
 from tilehdr.storage.work_store import WorkStore
 
 _EXPORT_SHARE = 0.005  # of the frames' time
+_FORMER_FPS = "24"  # the first release's default, which its fingerprints leave out
 
 
 @dataclass(frozen=True)
@@ -87,12 +93,23 @@ def plan_video(
     targets, array = Targets.of(outputs, settings), source if hasattr(source, "shape") else None
     headerless = Headerless.parse(settings.raw_size, settings.packing)
     entries = () if array is not None else tuple(retry(list_clip, source, observer.warn, headerless))
-    stamps = {entry.source: retry(stamp, entry.source) for entry in entries}
-    name = _name_of(entries, stamps, outputs, settings) if entries else random_fingerprint()
-    store = WorkStore(location := store_location(settings.work_dir, outputs, shared, name))
+    kind = retry(recording_kind, entries, settings)
+    sources = [entry.source for entry in entries] + list(later_parts(entries[0].source).values() if kind == MLV else ())
+    stamps = {source: retry(stamp, source) for source in sources}
+    location, earlier = _find_store(entries, [stamps[source] for source in sources], outputs, settings, shared)
+    settings = replace(settings, fps=earlier.settings.fps) if earlier else settings
+    store = WorkStore(location)
     store.images.update({} if array is None else {0: array})
     check_headers(entries, settings.skip_corrupt, observer.warn)
-    footage = open_footage(entries, array, settings)
+    if kind and kind != MLV:
+        movie_index, timing = retry(index_movie, entries[0].source, observer.warn)
+    else:
+        movie_index, timing = None, retry(timing_of_frames, entries, settings.rate, bool(targets.movies), observer.warn)
+    footage = retry(open_footage, entries, array, settings, movie_index)
+    if isinstance(footage, MlvFootage):
+        timing = footage.mlv.timing
+        for message in footage.mlv.warnings:
+            observer.warn(message)
     sliding = open_sliding_window(footage, len(footage), settings, observer.warn)
 
     measured, count, rough = sliding.measured, sliding.count(len(footage)), rough_merge(sliding, 0)
@@ -102,21 +119,42 @@ def plan_video(
     targets.check_movies(spec.shape, settings)
     planned = schedule_clip(sliding, MemoryModel(spec, files), len(targets.movies), settings.chosen(count), capacity)
     finished = 0
-    if exists(location) and (earlier := store.reread("plan", ClipPlan)):  # whose segments count
+    if earlier:  # whose segments count
         planned = replace(planned, segment=earlier.schedule.segment)
         finished = planned.segment * len(store.recorded(segments.DONE))
     camera = replace(rough.camera, neutral=rough.camera.neutral or choose_neutral(rough, "camera"))
     neutral = choose_neutral(rough, settings.white_balance)
-    plan = ClipPlan(entries, settings, outputs, measured, camera, neutral, spec.shape, count, planned, stamps)
+    plan = ClipPlan(
+        entries, settings, outputs, measured, camera, neutral, spec.shape, count, planned, stamps, timing, movie_index
+    )
+    if targets.movies:
+        plan = replace(plan, timing=retry(plan.timeline.with_usable_sound, observer.warn))
     disk, summary = _disk(plan, spec, location, max(len(plan.numbers) - finished, 0)), _summary(plan, capacity)
     return VideoJob(plan, store, list(stamps), outputs, [spec], disk, summary, None if shared else sliding)
 
 
-def _name_of(entries: Sequence[Entry], stamps: dict[str, Any], outputs: Sequence[str], settings: VideoSettings) -> str:
+def _find_store(
+    entries: Sequence[Entry], stamps: list[Any], outputs: Sequence[str], settings: VideoSettings, shared: bool
+) -> tuple[str, ClipPlan | None]:
+    """Where the job's work lies, and the plan of an earlier run if there was one."""
+
+    def look(settings: VideoSettings) -> tuple[str, ClipPlan | None]:
+        name = _name_of(entries, stamps, outputs, settings) if entries else random_fingerprint()
+        location = store_location(settings.work_dir, outputs, shared, name)
+        return location, WorkStore(location).reread("plan", ClipPlan) if exists(location) else None
+
+    if settings.fps == _FORMER_FPS:
+        location, earlier = look(replace(settings, fps=None))
+        if earlier and earlier.settings.fps == _FORMER_FPS:
+            return location, earlier
+    return look(settings)
+
+
+def _name_of(entries: Sequence[Entry], stamps: list[Any], outputs: Sequence[str], settings: VideoSettings) -> str:
     """A job that stopped at a corrupt frame continues with skip_corrupt, since what it wrote is the same."""
     ignored = (*section(settings, RUNNING), "skip_corrupt")
     shaping = replace(settings, **{name: getattr(VideoSettings, name) for name in ignored})
-    return fingerprint(entries, [stamps[entry.source] for entry in entries], outputs, shaping)
+    return fingerprint(entries, stamps, outputs, shaping)
 
 
 def _disk(plan: ClipPlan, spec: MergeSpec, location: str, to_do: int) -> dict[str, int]:

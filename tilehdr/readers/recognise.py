@@ -8,6 +8,7 @@ from typing import NamedTuple
 from tilehdr.errors import InputError
 from tilehdr.formats.quantities import Values, parse_packing, parse_shape
 from tilehdr.readers import dng, tiff
+from tilehdr.readers.containers import WAV, container_of
 from tilehdr.readers.image_file import ImageFile
 from tilehdr.readers.table import READERS
 from tilehdr.readers.tiff_windows import open_tiff
@@ -28,7 +29,6 @@ _OTHER_FORMATS = {
     rb"GIF8[79]a": "a GIF picture",
     rb"\xff\x0a|\0\0\0\x0cJXL ": "a JPEG XL picture",
     rb"RIFF....WEBP": "a WebP picture",
-    rb"....ftyp(?!crx)": "a movie",
     rb"8BPS": "a Photoshop document",
     rb"PK\x03\x04": "a zip archive or a spreadsheet",
     rb"\0\x05\x16\x07": "a macOS resource file",
@@ -66,6 +66,8 @@ def open_images(
     for mark, name in _MARKS.items():
         if re.match(mark, start, re.DOTALL):
             return READERS[name].load().open_image_files(source)
+    if container_of(source) not in (None, WAV):
+        raise NotAFrame(f"{source}: a movie, not a frame. Give it to `tilehdr video`, on its own.")
     for mark, kind in _OTHER_FORMATS.items():
         if re.match(mark, start, re.DOTALL):
             raise NotAFrame(

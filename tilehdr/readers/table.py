@@ -33,4 +33,7 @@ READERS: dict[ReaderName, Reader] = {
     "HEIF": Reader("heif", PICTURE, plain=True),  # AVIF too
     "headerless": Reader("headerless", 2),
     "array": Reader("arrays", 2),  # already open
+    # These hold whole clips, and only video opens them.
+    "MLV": Reader("mlv", 1),
+    "movie": Reader("movie", PICTURE),
 }

@@ -9,7 +9,9 @@ import numpy as np
 from tilehdr.sensor.layout import Layout
 
 Warn = Callable[[str], None]  # receives each warning for the user
-ReaderName = Literal["LibRaw", "DNG", "TIFF", "EXR", "zarr", "array", "JPEG", "PNG", "BMP", "HEIF", "headerless"]
+ReaderName = Literal[
+    "LibRaw", "DNG", "TIFF", "EXR", "zarr", "array", "JPEG", "PNG", "BMP", "HEIF", "headerless", "movie", "MLV"
+]
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,13 @@
 """Movies, through PyAV. Runs of frames are encoded apart, anywhere and in any order, and joined without re-encoding."""
 
+import heapq
 import io
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from importlib.util import find_spec
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,13 +23,17 @@ from tilehdr.develop.resize import fit, square_shape
 from tilehdr.develop.tone import Tone
 from tilehdr.errors import InputError
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.writers.sound import Sound, add_track
 
 WHITE_NITS, PEAK_NITS = 203, 1000  # BT.2408's diffuse white, and the mastering display's peak
 _LONGEST_SIDE = 8192
+_UNEVEN_UNIT = Fraction(1, 120_000)  # seconds; all usual rates are whole numbers of it
 
 # Primaries, transfer and matrix, by their numbers in ITU-T H.273.
 _SRGB, _PQ = (1, 13, 1), (9, 16, 9)
-_MASTERING = f"G(8500,39850)B(6550,2300)R(35400,14600)WP(15635,16450)L({PEAK_NITS * 10000},1)"
+# The mastering display in the units of SMPTE ST 2086: x and y of green, blue, red and white; most and least light.
+_DISPLAY = (8500, 39850, 6550, 2300, 35400, 14600, 15635, 16450, PEAK_NITS * 10000, 1)
+_MASTERING = "G({},{})B({},{})R({},{})WP({},{})L({},{})".format(*_DISPLAY)
 # A clip's light levels are known only at its end. These stand in, and are replaced when the runs are joined.
 _UNMEASURED = (PEAK_NITS, 400)
 _X265 = "hdr10=1:hdr10-opt=1:repeat-headers=1:open-gop=0:info=0:log-level=error:rc-lookahead=10"
@@ -182,38 +188,91 @@ class SegmentEncoder:
         target.color_range = 1  # limited
 
 
-def join_segments(runs: Iterable[bytes], path: Path, codec: Codec, rate: Fraction, levels: LightLevels) -> None:
-    """Write the movie, holding one run at a time."""
+def join_segments(
+    runs: Iterable[bytes],
+    path: Path,
+    codec: Codec,
+    rate: Fraction,
+    levels: LightLevels,
+    times: np.ndarray | None = None,
+    timecode: str | None = None,
+    sound: Sound | None = None,
+) -> None:
+    """Write the movie, holding one run at a time. `times` are the seconds at which uneven frames start and end."""
     import av
 
-    is_hevc, suffix = codec.encoder == "libx265", path.suffix.lower()
+    is_hevc, suffix, runs = codec.encoder == "libx265", path.suffix.lower(), iter(runs)
     options = {} if suffix == ".mkv" else {"movflags": "+faststart+write_colr"}
-    with av.open(f"file:{path}", "w", format={".mkv": "matroska"}.get(suffix, suffix[1:]), options=options) as movie:
-        stream: Any = None
+    unit = 1 / rate if times is None else _UNEVEN_UNIT
+
+    def tick(frame: int) -> int:
+        return frame if times is None else round((times[frame] if frame >= 0 else frame / rate) / unit)
+
+    def packets(runs: Iterable[bytes]) -> Iterator[tuple[float, Any]]:
         count = 0
         for data in runs:
             run: Any = av.open(io.BytesIO(data), format="mov")
             with run:
                 source, first = run.streams.video[0], count
-                if stream is None:
-                    stream = movie.add_stream_from_template(source, opaque=True)
-                    stream.time_base = 1 / rate
-                    if is_hevc:
-                        stream.codec_context.extradata = _with_levels(source.codec_context.extradata, levels)
-                        stream.codec_context.codec_tag = "hvc1"  # the only one that Apple's players open
                 for old in run.demux(source):
                     if old.pts is None:  # the empty packet that ends a stream
                         continue
                     packet = av.Packet(_with_levels(bytes(old), levels) if is_hevc and old.is_keyframe else bytes(old))
-                    packet.stream, packet.time_base, packet.is_keyframe = stream, 1 / rate, old.is_keyframe
-                    packet.pts = first + round((old.pts - source.start_time) * old.time_base * rate)
-                    packet.dts, packet.duration = count - codec.reordering, 1
-                    movie.mux(packet)
+                    packet.stream, packet.time_base, packet.is_keyframe = stream, unit, old.is_keyframe
+                    frame = first + round((old.pts - source.start_time) * old.time_base * rate)
+                    packet.pts, packet.dts = tick(frame), tick(count - codec.reordering)
+                    packet.duration = tick(frame + 1) - tick(frame)
+                    yield float(tick(count) * unit), packet
                     count += 1
+
+    with av.open(f"file:{path}", "w", format={".mkv": "matroska"}.get(suffix, suffix[1:]), options=options) as movie:
+        first = next(runs)
+        model: Any = av.open(io.BytesIO(_with_hdr_boxes(first, levels) if codec.tags == _PQ else first), format="mov")
+        with model:
+            stream: Any = movie.add_stream_from_template(model.streams.video[0], opaque=True)
+        stream.time_base, stream.codec_context.framerate = unit, rate
+        if is_hevc:
+            stream.codec_context.extradata = _with_levels(stream.codec_context.extradata, levels)
+            stream.codec_context.codec_tag = "hvc1"  # the only one that Apple's players open
+        if timecode:
+            stream.metadata["timecode"] = timecode
+        tracks = [add_track(movie, track, sound) for track in sound.tracks] if sound else []
+        movie.start_encoding()
+        for _, packet in heapq.merge(packets(chain([first], runs)), *tracks, key=lambda timed: timed[0]):
+            movie.mux(packet)
+
+
+def _with_hdr_boxes(run: bytes, levels: LightLevels) -> bytes:
+    """Add the mastering display and the light levels to a run's description, from which FFmpeg copies them.
+
+    PyAV has no way to set them on a stream. The description follows the frames, so no offset changes.
+    """
+    boxes = struct.pack(">I4s8H2I", 32, b"mdcv", *_DISPLAY) + struct.pack(">I4s2H", 12, b"clli", *_in_nits(levels))
+    data, offset = bytearray(run), 0
+    # Each box on the way, and the bytes before its first child. The last is named after the codec.
+    for name, header in (
+        (b"moov", 8),
+        (b"trak", 8),
+        (b"mdia", 8),
+        (b"minf", 8),
+        (b"stbl", 8),
+        (b"stsd", 16),
+        (b"", 86),
+    ):
+        while not data.startswith(name, offset + 4):
+            offset += struct.unpack_from(">I", data, offset)[0]
+        (size,) = struct.unpack_from(">I", data, offset)
+        struct.pack_into(">I", data, offset, size + len(boxes))
+        offset += header
+    return bytes(data[:offset] + boxes + data[offset:])
+
+
+def _in_nits(levels: LightLevels) -> list[int]:
+    # From 4 up, no value forms a sequence of bytes that HEVC has to escape.
+    return [max(round(nits), 4) for nits in levels]
 
 
 def _with_levels(data: bytes, levels: LightLevels) -> bytes:
     """Put the measured levels into HEVC's message of content light level, which is of type 144 and 4 bytes long."""
-    # From 4 up, no value forms a sequence of bytes that HEVC has to escape.
-    measured = (max(round(nits), 4) for nits in levels)
+    measured = _in_nits(levels)
     return data.replace(b"\x90\x04" + struct.pack(">2H", *_UNMEASURED), b"\x90\x04" + struct.pack(">2H", *measured), 1)
