@@ -167,7 +167,7 @@ def test_a_blurred_long_frame_lowers_the_noise_and_softens_nothing():
     shoot = Shoot(SHAPE, scene=np.dstack([0.003 * np.exp(0.3 * texture(0, 1.2))] * 3), blur=(0, 0, 8))
     truth, raws = shoot.truth(), shoot.raws()
     stack, bracket = aligned(shoot, raws)
-    whole = aligned(shoot, raws, Alignment(sharpen=False))[0]
+    whole = aligned(shoot, raws, Alignment(published=True))[0]
     alone = stack.copy()
     alone[2] = 0
     restored, admitted, without = (fused(own, bracket, preset="fast") for own in (stack, whole, alone))

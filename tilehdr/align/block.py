@@ -25,6 +25,7 @@ BLOCK = 512  # plane pixels. Fixed, so that the flow never depends on the schedu
 _MARGIN = 40  # the context that a block's flow has
 _SLACK = 12  # for the correction of the global motion within a block
 _STIFFNESS = 30  # of that correction, in pixels⁻²
+_MINOR = 3  # times shorter than the reference, from which a frame is followed only near highlights
 _SAME = 1.1  # exposures closer than this ratio count as equal
 
 
@@ -33,11 +34,11 @@ class Alignment:
     enabled: bool = True
     finest: int = 0  # the pyramid level at which the flow stops
     keep_hot_pixels: bool = False
-    sharpen: bool = True  # give a blurred frame the detail that it lacks
+    published: bool = False  # for the paper's methods: every frame is followed everywhere, and none is sharpened
 
     @classmethod
     def of(cls, preset: str, enabled: bool = True, keep_hot_pixels: bool = False, method: str = "wpca") -> "Alignment":
-        return cls(enabled, 1 if preset == "fast" else 0, keep_hot_pixels, method == "wpca")
+        return cls(enabled, 1 if preset == "fast" else 0, keep_hot_pixels, method != "wpca")
 
 
 class _View(NamedTuple):
@@ -111,13 +112,17 @@ def align_block(
 
     # `known` has lower bounds where it is still `clipped`; `filled` has the best guess there.
     known, clipped = reference.light, reference.light >= reference.curve.clip[:, None, None]
+    highlights = clipped.any(axis=0) | np.isnan(known[0])
     for index in found:
         seed = motions[index].flow_in(area, bracket.plane_shape)
         layers = _layers_in(motions[index], area, bracket)
         source = read(index, _window(motions[index], layers, area, seed))
         # A shorter frame is matched to the reference with its highlights filled from the frames between them.
         target = filled if source.clips_above(filled) else reference
-        positions, trust = _follow(target, source, box, motions[index], layers, seed, bracket, alignment)
+        # A much shorter frame has little weight but in the highlights. The paper's methods weigh it more.
+        minor = _MINOR * bracket.models[index].exposure < bracket.models[bracket.reference].exposure
+        needed = highlights if minor and not alignment.published else None
+        positions, trust = _follow(target, source, box, motions[index], layers, seed, bracket, alignment, needed)
         warped = _resampled(source, area, positions, bracket)
         last = bracket.models[index].exposure < _SAME * shortest
         borrowed = None
@@ -127,7 +132,7 @@ def align_block(
             taken = clipped & (trust > Trust.NONE)
             known = np.where(taken, warped.light, known)
             clipped &= ~taken | (warped.light >= warped.curve.clip[:, None, None])
-        elif alignment.sharpen and motions[index].blur > motions[bracket.reference].blur + BLURRED / 2:
+        elif not alignment.published and motions[index].blur > motions[bracket.reference].blur + BLURRED / 2:
             borrowed = _sharpen(warped, trust, reference, filled, bracket.models[index].grain[0])
         keep(index, warped, trust, borrowed)
     return stack
@@ -163,6 +168,7 @@ def _follow(
     seed: np.ndarray | None,
     bracket: Bracket,
     alignment: Alignment,
+    needed: np.ndarray | None,
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """Find where each pixel of `target` lies in `source` (None: nothing moved), and how far to trust that."""
     area, window = target.box, source.box
@@ -194,7 +200,9 @@ def _follow(
         tolerance = tolerance_of(own)
         follows = (layer.mask > better(own, moves, stays, tolerance)) | better(own, stays, moves, tolerance)
         np.copyto(positions[part.slices], moved, where=follows[..., None] > 0)
-    flow = residual_flow(first, second, homography, positions, box.relative_to(area), alignment.finest, seed)
+    # A demosaiced picture has no more detail than its mosaic's planes, which are half its size.
+    finest = alignment.finest + (bracket.models[bracket.reference].developed and min(bracket.shape) > 2 * BLOCK)
+    flow = residual_flow(first, second, homography, positions, box.relative_to(area), finest, seed, needed)
     if flow is None and not layers and homography is start and motion.homography == Motion.homography:
         return None, seen[area.relative_to(window).slices] * np.uint8(Trust.EXACT)
 

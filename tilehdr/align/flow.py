@@ -25,10 +25,12 @@ class Flow(NamedTuple):
     occluded: np.ndarray  # (y, x)
 
 
-def dense_flow(first: np.ndarray, second: np.ndarray, finest: int) -> np.ndarray:
-    """DIS flow between 8-bit images, down to pyramid level `finest`."""
+def dense_flow(first: np.ndarray, second: np.ndarray, finest: int, smoothings: int = 5) -> np.ndarray:
+    """DIS flow between 8-bit images, down to pyramid level `finest`, with so many variational steps at each."""
     solver = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     solver.setFinestScale(finest)
+    solver.setVariationalRefinementIterations(smoothings)
+    solver.setGradientDescentIterations(10)
     # DIS refuses, or crashes on, images too small or too thin for its pyramid.
     height, width = first.shape
     least = max(32, max(height, width) // 8)
@@ -45,6 +47,7 @@ def residual_flow(
     wanted: Box,
     finest: int,
     seed: np.ndarray | None,
+    needed: np.ndarray | None = None,
 ) -> Flow | None:
     """Follow what moves in `wanted`, between matching images; None if nothing does.
 
@@ -56,9 +59,10 @@ def residual_flow(
     rigid : (y, x, 2), the positions in `second` that `homography` and the layers give.
     finest : the level of the pyramid at which the flow stops.
     seed : (y, x, 2), a rough flow to start from, before the homography.
+    needed : bool (y, x). If given, only what moves near these pixels is followed.
     """
     still = sample(second, rigid)
-    box = _moved_box(first, still, wanted)
+    box = _moved_box(first, still, wanted, needed)
     if box is None:
         return None
     first, still, rigid = first[box.slices], still[box.slices], rigid[box.slices]
@@ -67,7 +71,7 @@ def residual_flow(
     started = sample(second, cv2.perspectiveTransform(grid if seed is None else grid + seed[box.slices], placed))
     pair = to_bytes(first, started)
     # The way back serves only as a check, so it can be coarser.
-    forward, backward = dense_flow(*pair, finest), dense_flow(*pair[::-1], finest + 1)
+    forward, backward = dense_flow(*pair, finest), dense_flow(*pair[::-1], finest + 1, smoothings=0)
     reached = grid + forward
     if seed is not None:
         reached += sample_field(seed[box.slices], reached)
@@ -128,7 +132,7 @@ def _length_squared(vectors: np.ndarray) -> np.ndarray:
     return np.square(vectors[..., 0]) + np.square(vectors[..., 1])
 
 
-def _moved_box(first: np.ndarray, warped: np.ndarray, wanted: Box) -> Box | None:
+def _moved_box(first: np.ndarray, warped: np.ndarray, wanted: Box, needed: np.ndarray | None) -> Box | None:
     """The box around the cells that differ by more than noise and resampling explain, if any is in `wanted`."""
     rows, columns = (first.shape[0] - 1) // _CELL, (first.shape[1] - 1) // _CELL
     if not rows or not columns:
@@ -140,6 +144,9 @@ def _moved_box(first: np.ndarray, warped: np.ndarray, wanted: Box) -> Box | None
     moved = (cv2.resize(excess, (columns, rows), interpolation=cv2.INTER_AREA) > _MOVED).astype(np.uint8)
     # One cell alone is a glint or a leaf, which flow would not follow anyway.
     moved &= cv2.boxFilter(moved, -1, (3, 3), normalize=False) >= 3
+    if needed is not None:
+        near = cv2.dilate(needed[here.slices].view(np.uint8), np.ones((2 * _CELL + 1,) * 2, np.uint8))
+        moved &= near[_CELL // 2 :: _CELL, _CELL // 2 :: _CELL]
     if not moved[wanted.shrink(_CELL).slices].any():
         return None
     left, top, width, height = cv2.boundingRect(moved)
