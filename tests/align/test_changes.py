@@ -116,6 +116,12 @@ def test_bands_give_way_to_the_frame_that_has_none(shake):
     assert band_depth(merge(shoot), truth) < 0.05
 
 
+def test_a_reference_of_whole_pulses_takes_no_bands_from_a_longer_frame():
+    wall = np.dstack([0.02 * np.exp(0.03 * texture(0))] * 3)
+    shoot = Shoot(scene=wall, evs=np.log2([1, 10, 25]), sensor="low", flicker=0.4)  # the last has bands of ±5 %
+    assert band_depth(merge(shoot), shoot.truth()) < 0.02
+
+
 def test_bands_average_out_in_a_burst():
     shoot = Shoot(SHAPE, evs=[0] * 8, flicker=0.3)
     truth, mean = shoot.truth(), (np.mean(shoot.raws(), axis=0) - 512) / 15871

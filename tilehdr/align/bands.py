@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 _SHORTEST = 16  # rows of the overview in a period. Finer waves are more often blur or misalignment of a pattern.
@@ -10,6 +11,8 @@ _FEWEST = 0.75  # periods in the frame's height
 _PERIODIC = 2.5  # periods, from which repetition alone tells bands from the shadow of a cloud
 _HARMONICS = 5
 _PEAK = 25  # times the power of the frequencies around it, which a wave must have
+_SHARE_PRIOR = 0.4  # the σ of the share of its implied bands that a reference really has
+_IMPURE = 0.2  # of the wave's power: the most that may be left beside it, if few periods are seen
 _FAINTEST = 0.004  # amplitude
 
 
@@ -49,9 +52,14 @@ def find_bands(ratio: np.ndarray, weight: np.ndarray) -> Bands | None:
         oblique = np.abs(across @ (np.exp(1j * phases[0]) @ left)) ** 2
         background = max(background, 4 * float(oblique.max()) / precision.sum())
     power = _powers(profile, precision, np.array([best]), rows)[0]
-    # The rows with data must hold as many periods as a frame would have to.
-    seen = np.ptp(rows[precision > np.mean(precision) / 4]) * best >= (_PERIODIC if best > _PERIODIC else _FEWEST) * 0.9
-    if not seen or power < _PEAK * background or np.hypot(terms[0], terms[count]) < _FAINTEST:
+    # The rows that could show the wave must hold several periods of it, or one and little else.
+    amplitude = np.hypot(terms[0], terms[count])
+    telling = rows[precision * amplitude**2 > 4]
+    periods = best * np.ptp(telling) if len(telling) else 0.0
+    rest = precision @ residual**2 / (power + 1e-9)
+    repeats = periods > 0.9 * _PERIODIC and (rest < 1 or power > 8 * _PEAK * background)
+    seen = repeats or (periods > min(0.9 * best, 1.2) and rest < _IMPURE)
+    if not seen or power < _PEAK * background or amplitude < _FAINTEST:
         return None
     quadrature = terms[0] * design[count] - terms[count] * design[0]
     return Bands(height / best, (terms[:-1] @ design[:-1]).astype(np.float32), quadrature.astype(np.float32))
@@ -70,6 +78,33 @@ def reference_bands(bands: Sequence[np.ndarray], exposures: Sequence[float]) -> 
     different = np.abs(np.log2(times[:, None] / times)) > 0.5
     weights = times**2 / (np.where(different, distances, distances.max()).min(axis=1) + (_FAINTEST / 2) ** 2)
     return -np.tensordot((weights / weights.sum()).astype(np.float32), np.array(bands), 1)
+
+
+def share_shown(bands: np.ndarray, image: np.ndarray) -> float:
+    """How much of the bands (y, x) that the other frames imply the reference's own light (y, x) bears out, 0 to 1.
+
+    An exposure of a whole number of pulses has no bands, though a longer one may. A plain wall tells that; in a
+    textured scene, where bands also show less, the answer stays near 1.
+    """
+    with np.errstate(all="ignore"):
+        steps = np.log(image[2:] / image[:-2])
+    known = np.isfinite(steps)
+    rows = known.sum(axis=1) > 0.2 * image.shape[1]
+    expected = (bands[2:] - bands[:-2]).mean(axis=1)[rows]
+    if rows.sum() < _SHORTEST or not expected.any():
+        return 1.0
+    # Each row's slope is that of its plainest parts.
+    steps = np.where(known, steps, 0)
+    halfway = steps - (bands[2:] - bands[:-2]).mean(axis=1, keepdims=True) / 2
+    weights = known / np.square(cv2.blur(np.square(halfway), (9, 9)) + 1e-5)
+    seen = (weights * steps).sum(axis=1)[rows] / weights.sum(axis=1)[rows]
+    residual = seen - np.median(seen) - expected
+    spread = 1.5 * np.median(np.abs(residual)) + 1e-5
+    residual = residual.clip(-3 * spread, 3 * spread)
+    excess = residual @ expected / (expected @ expected)
+    # The scene's own slopes run on over several rows, so they count for more than independent noise.
+    variance = 4 * np.var(residual - excess * expected) / (expected @ expected)
+    return float(np.clip(1 + excess * _SHARE_PRIOR**2 / (_SHARE_PRIOR**2 + variance), 0, 1))
 
 
 def _row_means(ratio: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

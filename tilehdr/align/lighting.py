@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tilehdr.align.bands import reference_bands
+from tilehdr.align.bands import reference_bands, share_shown
 from tilehdr.align.gain import Change, Colours, measure_change, strip_width
 from tilehdr.align.homography import positions_of, stretch
 from tilehdr.align.kriging import colour_indices
@@ -13,6 +13,8 @@ from tilehdr.align.matching import sample, sample_field
 from tilehdr.align.motion import Motion, partners
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.stabiliser import VarianceStabiliser, to_light
+
+_CURVE_ERROR = 0.25  # A developed picture's curve can be this wrong, so a smaller gain is undone but not reported.
 
 
 def with_gains(
@@ -53,12 +55,16 @@ def with_gains(
     none = Change(*np.zeros_like(some))
     exposures = [bracket.models[index].exposure for index in changes]
     bands = reference_bands([(own or none).bands for own in changes.values()], exposures)
+    if bands.any():
+        bands *= share_shown(bands.mean(axis=0), aligned(bracket.reference).light.mean(axis=0))
     result = list(motions)
     for index, change in changes.items():
         smooth, relative = change or none
         if np.abs(gain := smooth + relative + bands).max() > 0.002:
             grid = _in_frame(gain, motions[index].on_overview(factor), overviews[0].shape[2:], (relative + bands).any())
             amplitude, change = np.sqrt(2) * (relative + bands).std(), np.percentile(np.abs(smooth[:, ::4]), 95)
+            if bracket.models[index].developed and change < _CURVE_ERROR:
+                change = 0
             result[index] = replace(motions[index], gain=grid, bands=float(amplitude), light_change=float(change))
     return result
 

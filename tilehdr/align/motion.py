@@ -38,7 +38,7 @@ class Motion:
     light_change: float = (
         0.0  # and how far the rest of it is from 0, but for the twentieth of the frame that is furthest
     )
-    blur: float = 0.0  # stops of fine contrast below the sharpest frame's. Each block measures the kernel for itself.
+    blur: float = 0.0  # stops of fine contrast below a sharp frame. Each block measures the kernel for itself.
 
     def findings(self) -> list[str]:
         """What differs besides motion, in words."""

@@ -10,7 +10,7 @@ from tilehdr.align.matching import halve, sample, to_bytes
 _NOISE = 0.11  # the misfit that unit noise gives
 _CLEARLY = 0.005  # the misfit by which a motion must beat none
 _RELIT = 0.6  # of the difference between the images: the most that a change of light may leave
-_LARGEST = 0.5  # the log of the ratio of matching images, beyond which they show different things
+_LARGEST = 1.2  # the log of the ratio of matching images, beyond which they show different things
 _SEARCH_PIXELS = 60_000  # the first guess is made on an image of at most this size
 
 

@@ -22,7 +22,7 @@ from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.ratios import refine_exposures
-from tilehdr.sensor.reference import choose_reference, sharpness
+from tilehdr.sensor.reference import blurs, choose_reference
 from tilehdr.sensor.sampling import sample_boxes
 from tilehdr.settings import Settings
 from tilehdr.storage.work_store import WorkStore
@@ -97,8 +97,10 @@ def calibrate_bracket(
         )
         calibration = with_code_noise(calibration, of_sensor.models, response, error)
     motions = with_gains(replace(bracket, models=calibration.models), overviews, factor, motions)
-    stops = sharpness(calibration.models, [windows[:: ceil(len(frames) / _FULLY_SAMPLED)] for windows in samples])
-    motions = [replace(motion, blur=float(blur)) for motion, blur in zip(motions, stops.max() - stops, strict=True)]
+    some = [windows[:: ceil(len(frames) / _FULLY_SAMPLED)] for windows in samples]
+    motions = [
+        replace(own, blur=blur) for own, blur in zip(motions, blurs(calibration.models, some, reference), strict=True)
+    ]
     for frame, model, motion in zip(frames, calibration.models, motions, strict=True):
         log.debug("%s: %.3f times the shortest exposure, clips at %g.", frame.source, model.exposure, min(model.clip))
         for finding in motion.findings():

@@ -90,6 +90,13 @@ def sharpness(models: Sequence[SensorModel], samples: Sequence[Sequence[np.ndarr
     return np.cumsum(stops)[np.argsort(order)]
 
 
+def blurs(models: Sequence[SensorModel], samples: Sequence[Sequence[np.ndarray]], reference: int) -> list[float]:
+    """Each frame's stops of fine contrast below the sharpest of the reference and the frames next to it in exposure."""
+    stops, order = sharpness(models, samples), sorted(range(len(models)), key=lambda index: models[index].exposure)
+    place = order.index(reference)
+    return (stops[order[max(place - 1, 0) : place + 2]].max() - stops).tolist()
+
+
 def _tile_powers(windows: Sequence[np.ndarray], model: SensorModel, clip: np.ndarray) -> np.ndarray:
     """For each tile of the light cut at `clip`: its fine and coarse power above the noise, and the fine noise power."""
     curve, powers = VarianceStabiliser.of(model), [np.empty((3, 0))]
@@ -98,11 +105,17 @@ def _tile_powers(windows: Sequence[np.ndarray], model: SensorModel, clip: np.nda
             grey = np.minimum(to_light(window.astype(np.float32), model), clip[:, None, None]).mean(axis=0)
             noise = (curve.gain.mean() * np.maximum(average(grey, TILE), 0) + curve.floor.mean()) / len(window)
             fine, coarse = (
-                average(np.square(band(grey)), TILE) - grain * gain * noise
+                _power(band(grey)) - grain * gain * noise
                 for band, gain, grain in zip(_BANDS, _NOISE_GAINS, model.grain, strict=True)
             )
             powers.append(np.stack([fine, coarse, _NOISE_GAINS[0] * model.grain[0] * noise]).reshape(3, -1))
     return np.hstack(powers)
+
+
+def _power(band: np.ndarray) -> np.ndarray:
+    """Each tile's power, less that of its rows' means, which the bands of pulsing lamps would add to."""
+    rows = band[: len(band) // TILE * TILE, : band.shape[1] // TILE * TILE].reshape(len(band) // TILE, TILE, -1, TILE)
+    return rows.var(axis=3).mean(axis=1)
 
 
 def _band(image: np.ndarray, finer: float, coarser: float) -> np.ndarray:
