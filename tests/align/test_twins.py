@@ -161,5 +161,5 @@ def test_borrowing(spread):
     weight = (confidence[v, u] / (1 + distance / 0.05**2)) ** 2 / np.sqrt(1 + np.arange(len(v)))
     weight *= np.where(clipped[lost][:, v, u].all(axis=0), 1, 0.05)
     scale = np.maximum((0.2 + own[~lost].sum()) / (0.2 + theirs[~lost].sum(axis=0)), (1 / theirs[lost]).max(axis=0))
-    expected = ((np.sqrt(theirs * scale) @ weight + 3e-4 * np.sqrt(2)) / (weight.sum() + 3e-4)) ** 2
+    expected = np.average(np.sqrt(theirs * scale), axis=1, weights=weight) ** 2
     np.testing.assert_allclose(got[0], expected, rtol=1e-4)

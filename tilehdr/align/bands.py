@@ -6,12 +6,14 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from tilehdr.sensor.robust_fit import SIGNIFICANT
+
 _SHORTEST = 16  # rows of the overview in a period. Finer waves are more often blur or misalignment of a pattern.
 _FEWEST = 0.75  # periods in the frame's height
 _PERIODIC = 2.5  # periods, from which repetition alone tells bands from the shadow of a cloud
 _HARMONICS = 5
 _PEAK = 25  # times the power of the frequencies around it, which a wave must have
-_SHARE_PRIOR = 0.4  # the σ of the share of its implied bands that a reference really has
+_MISSING = 0.4  # the share of its implied bands that a reference must clearly lack, to be believed
 _IMPURE = 0.2  # of the wave's power: the most that may be left beside it, if few periods are seen
 _FAINTEST = 0.004  # amplitude
 
@@ -84,7 +86,7 @@ def share_shown(bands: np.ndarray, image: np.ndarray) -> float:
     """How much of the bands (y, x) that the other frames imply the reference's own light (y, x) bears out, 0 to 1.
 
     An exposure of a whole number of pulses has no bands, though a longer one may. A plain wall tells that; in a
-    textured scene, where bands also show less, the answer stays near 1.
+    textured scene, where bands also show less, the answer is 1.
     """
     with np.errstate(all="ignore"):
         steps = np.log(image[2:] / image[:-2])
@@ -104,7 +106,7 @@ def share_shown(bands: np.ndarray, image: np.ndarray) -> float:
     excess = residual @ expected / (expected @ expected)
     # The scene's own slopes run on over several rows, so they count for more than independent noise.
     variance = 4 * np.var(residual - excess * expected) / (expected @ expected)
-    return float(np.clip(1 + excess * _SHARE_PRIOR**2 / (_SHARE_PRIOR**2 + variance), 0, 1))
+    return float(max(1 + excess, 0)) if excess + SIGNIFICANT * np.sqrt(variance) < -_MISSING else 1.0
 
 
 def _row_means(ratio: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

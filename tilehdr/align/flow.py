@@ -30,7 +30,6 @@ def dense_flow(first: np.ndarray, second: np.ndarray, finest: int, smoothings: i
     solver = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     solver.setFinestScale(finest)
     solver.setVariationalRefinementIterations(smoothings)
-    solver.setGradientDescentIterations(10)
     # DIS refuses, or crashes on, images too small or too thin for its pyramid.
     height, width = first.shape
     least = max(32, max(height, width) // 8)

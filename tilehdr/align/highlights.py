@@ -24,7 +24,7 @@ _USELESS = 0.05  # and below this a pixel is no donor
 _SLIP = 0.04  # of the squared central difference: what a slip of a fraction of a pixel leaves
 _SIMILAR = 0.05  # the difference in the reference, over its clip level, at which a donor counts a quarter
 _RIM = 0.05  # the weight of a donor that is unclipped where the pixel is clipped
-_WHITE = 3e-4  # the weight of the guess that a highlight is white, where a donor's is at most 1
+_WHITE = 3e-4  # the donors' weight, each at most 1, below which a highlight fades to white
 _DIAGONAL = 0.35  # the weight of a diagonal neighbour
 _DOUBT = 4.0  # times its noise variance, which a squared change of brightness must exceed
 
@@ -280,5 +280,6 @@ def _borrow(
                     for plane in range(planes):
                         sums[plane] += weight * np.sqrt(max(scale * light[plane, v, u], 0))
             spread *= 3
+        white = max(_WHITE - total, 0)
         for plane in range(planes):
-            out[pixel, plane] = ((sums[plane] + _WHITE * np.sqrt(max(out[pixel, plane], 0))) / (total + _WHITE)) ** 2
+            out[pixel, plane] = ((sums[plane] + white * np.sqrt(max(out[pixel, plane], 0))) / (total + white)) ** 2

@@ -14,8 +14,6 @@ from tilehdr.align.motion import Motion, partners
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.stabiliser import VarianceStabiliser, to_light
 
-_CURVE_ERROR = 0.25  # A developed picture's curve can be this wrong, so a smaller gain is undone but not reported.
-
 
 def with_gains(
     bracket: Bracket, overviews: Sequence[np.ndarray], factor: int, motions: Sequence[Motion]
@@ -29,6 +27,9 @@ def with_gains(
     overviews : for each frame, (mean or maximum, plane, y, x) in sensor values.
     factor : plane pixels along the side of an overview's cell.
     """
+
+    if bracket.models[bracket.reference].developed:
+        return list(motions)  # The errors of their curve, which differ by colour and level, would pass for light.
 
     def aligned(index: int) -> Colours:
         model = bracket.models[index]
@@ -63,8 +64,6 @@ def with_gains(
         if np.abs(gain := smooth + relative + bands).max() > 0.002:
             grid = _in_frame(gain, motions[index].on_overview(factor), overviews[0].shape[2:], (relative + bands).any())
             amplitude, change = np.sqrt(2) * (relative + bands).std(), np.percentile(np.abs(smooth[:, ::4]), 95)
-            if bracket.models[index].developed and change < _CURVE_ERROR:
-                change = 0
             result[index] = replace(motions[index], gain=grid, bands=float(amplitude), light_change=float(change))
     return result
 
