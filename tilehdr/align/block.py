@@ -19,7 +19,7 @@ from tilehdr.align.window import encode, extent, read_light, relight
 from tilehdr.box import Box
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.reference import BLURRED
-from tilehdr.sensor.stabiliser import Trust, VarianceStabiliser, pack_trust
+from tilehdr.sensor.stabiliser import SATURATED, Trust, VarianceStabiliser, pack_trust
 
 BLOCK = 512  # plane pixels. Fixed, so that the flow never depends on the schedule.
 _MARGIN = 40  # the context that a block's flow has
@@ -117,6 +117,9 @@ def align_block(
         seed = motions[index].flow_in(area, bracket.plane_shape)
         layers = _layers_in(motions[index], area, bracket)
         source = read(index, _window(motions[index], layers, area, seed))
+        if not source.clips_above(reference) and (source.light >= source.curve.clip[:, None, None]).all():
+            stack[index, :-1], stack[index, -1] = SATURATED, Trust.WARPED
+            continue
         # A shorter frame is matched to the reference with its highlights filled from the frames between them.
         target = filled if source.clips_above(filled) else reference
         # A much shorter frame has little weight but in the highlights. The paper's methods weigh it more.

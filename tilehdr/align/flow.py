@@ -25,11 +25,10 @@ class Flow(NamedTuple):
     occluded: np.ndarray  # (y, x)
 
 
-def dense_flow(first: np.ndarray, second: np.ndarray, finest: int, smoothings: int = 5) -> np.ndarray:
-    """DIS flow between 8-bit images, down to pyramid level `finest`, with so many variational steps at each."""
+def dense_flow(first: np.ndarray, second: np.ndarray, finest: int) -> np.ndarray:
+    """DIS flow between 8-bit images, down to pyramid level `finest`."""
     solver = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     solver.setFinestScale(finest)
-    solver.setVariationalRefinementIterations(smoothings)
     # DIS refuses, or crashes on, images too small or too thin for its pyramid.
     height, width = first.shape
     least = max(32, max(height, width) // 8)
@@ -70,7 +69,7 @@ def residual_flow(
     started = sample(second, cv2.perspectiveTransform(grid if seed is None else grid + seed[box.slices], placed))
     pair = to_bytes(first, started)
     # The way back serves only as a check, so it can be coarser.
-    forward, backward = dense_flow(*pair, finest), dense_flow(*pair[::-1], finest + 1, smoothings=0)
+    forward, backward = dense_flow(*pair, finest), dense_flow(*pair[::-1], finest + 1)
     reached = grid + forward
     if seed is not None:
         reached += sample_field(seed[box.slices], reached)

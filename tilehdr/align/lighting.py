@@ -63,8 +63,8 @@ def with_gains(
         smooth, relative = change or none
         if np.abs(gain := smooth + relative + bands).max() > 0.002:
             grid = _in_frame(gain, motions[index].on_overview(factor), overviews[0].shape[2:], (relative + bands).any())
-            amplitude, change = np.sqrt(2) * (relative + bands).std(), np.percentile(np.abs(smooth[:, ::4]), 95)
-            result[index] = replace(motions[index], gain=grid, bands=float(amplitude), light_change=float(change))
+            amplitude, largest = np.sqrt(2) * (relative + bands).std(), np.percentile(np.abs(smooth[:, ::4]), 95)
+            result[index] = replace(motions[index], gain=grid, bands=float(amplitude), light_change=float(largest))
     return result
 
 

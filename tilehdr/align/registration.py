@@ -61,7 +61,7 @@ def relight_roughly(first: np.ndarray, second: np.ndarray, homography: np.ndarra
     ordered = np.sort(np.where(known, ratio, np.inf), axis=1)
     rows = np.nan_to_num(np.take_along_axis(ordered, known.sum(axis=1, keepdims=True) // 2, 1), posinf=0)
     rows = cv2.GaussianBlur(rows, (1, 5), 0)
-    side = max(max(first.shape) // 20, 4)
+    side = max(max(first.shape) // 20, 12)
     size = max(first.shape[1] // side, 1), max(first.shape[0] // side, 1)
     sums, counts = (
         cv2.GaussianBlur(cv2.resize(image.astype(np.float32), size, interpolation=cv2.INTER_AREA), (3, 3), 0.6)
