@@ -9,6 +9,7 @@ from tilehdr.align.matching import halve, sample, to_bytes
 
 _NOISE = 0.11  # the misfit that unit noise gives
 _CLEARLY = 0.005  # the misfit by which a motion must beat none
+_MATCH = 0.4  # the misfit below which relit images show the same scene
 _RELIT = 0.6  # of the difference between the images: the most that a change of light may leave
 _LARGEST = 1.2  # the log of the ratio of matching images, beyond which they show different things
 _SEARCH_PIXELS = 60_000  # the first guess is made on an image of at most this size
@@ -31,9 +32,10 @@ def global_motion(first: np.ndarray, second: np.ndarray) -> np.ndarray | None:
     if fits:
         views = [(fit, relight_roughly(small, other, fit)) for fit in (*fits, homography)]
         misfits = [Edges.of(relit).misfit(other, fit) for fit, relit in views]
-        homography, small = next(
-            view for view, own in zip(views, misfits, strict=True) if own < min(misfits) + _CLEARLY
-        )
+        best = next(place for place, own in enumerate(misfits) if own < min(misfits) + _CLEARLY)
+        # Gains can liken any two pictures broadly, so they count only if the edges then match.
+        if misfits[best] < _MATCH:
+            homography, small = views[best]
     if not _related(small, sample(other, positions_of(homography, small.shape))):
         return None
     for image, other in reversed(levels):
