@@ -1,6 +1,7 @@
 """What a video frame costs against a still, and whether memory and scratch disk grow with the clip.
 
 python benchmarks/video.py [--only speed|length] [--size 1920x1080] [--still 6000x4000] [--lengths 100 1000]
+python benchmarks/video.py --against OTHER/bin/tilehdr [--clip FOLDER]
 
 Whole commands are measured, from process start to exit. Exits with 1 if a target is missed.
 """
@@ -12,8 +13,9 @@ import tempfile
 from contextlib import suppress
 from math import prod
 from pathlib import Path
+from statistics import median
 
-from processes import run, verdict
+from processes import TILEHDR, run, run_program, verdict
 
 from tilehdr.simulate.files import write_dngs
 from tilehdr.simulate.shoot import Shoot
@@ -42,6 +44,21 @@ def speed(options, folder):
         print(f"still, {shape[1]} × {shape[0]}: {still:.3f} s a megapixel")
         rows.append((f"video's cost a megapixel over a {shape[1]} × {shape[0]} still's", cost / still, "≤", 1))
     return rows
+
+
+def against(options, folder):
+    """RAW frames of two exposures to H.264, by this tilehdr and another in turn."""
+    clip = options.clip or folder / "clip"
+    if not options.clip:
+        write_dngs(Shoot(options.size, evs=(0, 3), frames=options.frames, **MOTION), clip)
+    video = ("video", clip, "-o", folder / "out.mp4", "--overwrite", "--quiet")
+    commands = [(*program, *video) for program in (TILEHDR, [options.against])]
+    for command in commands:
+        run_program([*command, "--frames", "0:4"])  # compiles
+    rounds = [[run_program(command).seconds for command in commands] for _ in range(options.rounds)]
+    own, other = map(median, zip(*rounds, strict=True))
+    print(f"to H.264: {own:.1f} s, and {other:.1f} s by {options.against}")
+    return [("speed to H.264 over the other tilehdr's", other / own, "≥", 2.5)]
 
 
 def length(options, folder):
@@ -80,9 +97,13 @@ def main():
     parser.add_argument("--frames", type=int, default=48)
     parser.add_argument("--still", type=shape_of, default="6000x4000")
     parser.add_argument("--lengths", type=int, nargs=2, default=(100, 1000))
+    parser.add_argument("--against", help="another tilehdr executable; only the two are compared")
+    parser.add_argument("--clip", type=Path, help="frames to compare them on, in place of simulated ones")
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         measures = [measure for measure in (speed, length) if options.only in (None, measure.__name__)]
+        measures = [against] if options.against else measures
         return verdict([row for measure in measures for row in measure(options, Path(folder))])
 
 

@@ -6,6 +6,7 @@ import tifffile
 import tilehdr
 from tests.support.clips import Clip, labelled, sliding_window_of, streamed
 from tests.support.jobs import LEVELS
+from tilehdr.clip import frame_pairs
 from tilehdr.clip.tone_smoother import FAST, ToneSmoother
 from tilehdr.sensor.layout import Layout
 from tilehdr.simulate.camera import NEUTRAL, Sensor
@@ -53,8 +54,38 @@ def test_a_long_frame_blurred_by_motion_is_as_sharp_as_the_others():
 def test_a_sharp_reference_is_left_alone(monkeypatch):
     raws = Clip(4, shape=(128, 192), speed=9).raws
     lights = streamed(raws, exposures=[1, 8])
-    monkeypatch.setattr("tilehdr.engine.merge.replace_blurred", lambda stack, bracket: False)
+    monkeypatch.setattr("tilehdr.clip.frames.sharpness", lambda models, samples: np.zeros(len(models)))
     np.testing.assert_array_equal(streamed(raws, exposures=[1, 8]), lights)
+
+
+def levels_of(gains, **settings):
+    """Each result's level, where the frames saw the scene in so much light."""
+    truth = Shoot((128, 192)).truth() / 4
+    raws = expose([truth * gain for gain in gains], "low")
+    lights, where = streamed(labelled(raws, [1, 8] * (len(gains) // 2)), **settings), truth < 0.05
+    return lights[:, where].mean(axis=1) / truth[where].mean()
+
+
+@pytest.mark.parametrize("step", [False, True])
+def test_a_frame_that_missed_its_exposure_does_not_show(step):
+    np.testing.assert_allclose(levels_of([1, 1, 1, 1, 1, 0.5, 1, 1, 1, 1], step=step), 1, atol=0.02)
+
+
+def test_lamps_that_pulse_in_the_short_frames_do_not_show():
+    np.testing.assert_allclose(levels_of([1.25, 1, 0.8, 1, 0.85, 1, 1.2, 1]), 1, atol=0.02)
+
+
+@pytest.mark.parametrize("first", [4, 5])
+def test_a_lamp_that_is_switched_on_shows_at_once(first):
+    gains = [1] * first + [1.6] * (10 - first)
+    np.testing.assert_allclose(levels_of(gains), gains, rtol=0.02)
+
+
+def test_each_pair_is_followed_once(monkeypatch):
+    calls, follow = [], frame_pairs.both_ways
+    monkeypatch.setattr(frame_pairs, "both_ways", lambda *arguments: calls.append(None) or follow(*arguments))
+    streamed(Clip(10).raws, exposures=[1, 8])
+    assert 9 <= len(calls) <= 11  # the last windows reach further back
 
 
 def test_a_camera_whose_blue_rises_once_green_clips_does_not_pulse():

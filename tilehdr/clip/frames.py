@@ -1,24 +1,34 @@
 """One result of a clip is the merge of a window of frames, for a job or for a stream."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import count
+from math import ceil
 from typing import Any
 
-from tilehdr.align.lighting import with_gains
+import numpy as np
+
 from tilehdr.align.motion import Motion, estimate_motions
+from tilehdr.box import Box, Grid
 from tilehdr.clip.footage import StreamFootage
 from tilehdr.clip.settings import VideoSettings
-from tilehdr.clip.sliding_window import SlidingWindow, open_sliding_window
+from tilehdr.clip.sliding_window import SlidingWindow, WindowFrame, open_sliding_window
+from tilehdr.clip.window_stack import Source, window_stack
 from tilehdr.engine.budget import tile_sides
 from tilehdr.engine.calibrate import BracketCalibration
-from tilehdr.engine.merge import MemoryArrays, merge_arrays
+from tilehdr.engine.export import as_radiance
+from tilehdr.engine.fuse import HDR
+from tilehdr.engine.merge import MemoryArrays, fuse_stack, merge_arrays
 from tilehdr.engine.process import one_thread
 from tilehdr.engine.spec import specify
 from tilehdr.errors import InputError, own_errors
+from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.frame import Warn
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.sensor.reference import sharpness
+
+_SAMPLED = 128  # plane pixels along the side of a window in which sharpness is measured
 
 
 def merge_frame(sliding: SlidingWindow, number: int) -> Radiance:
@@ -28,13 +38,39 @@ def merge_frame(sliding: SlidingWindow, number: int) -> Radiance:
     spec = specify([each.frame for each in decoded], sliding.settings.for_stills)
     calibration = replace(sliding.measured.calibration, models=[member.model for member in members])
     measured = BracketCalibration(list(spec.frames), calibration, 0, [Motion()] * len(members), [])
-    bracket, motions = measured.bracket(spec), measured.motions
-    overviews, factor = [each.overview for each in decoded], overview_factor(spec.plane_shape)
+    bracket, motions, gains = measured.bracket(spec), measured.motions, sliding.gains(members)
+    arrays, tile, pairs = MemoryArrays(), tile_sides(spec)[0], sliding.pairs
+    if sliding.shares_flow:
+        sources = [
+            Source(pairs.light(each.index), pairs.path(decoded[0].index, each.index), Motion(gain=gain, blur=blur))
+            for each, gain, blur in zip(decoded, gains, _blurs(members, bracket), strict=True)
+        ]
+        stack, bracket = window_stack(sources, bracket, spec.area.grow(spec.halo))
+        # Equal tiles, a little larger if need be: a thin last one would be mostly halo.
+        sides = (ceil(side / ceil(side / (1.1 * tile))) for side in spec.area.shape)
+        fuse_stack(spec, stack, bracket, arrays, Grid.over(spec.area, *sides))
+        return sliding.measured.on_scale(as_radiance(arrays.array(HDR), spec, measured))
     if spec.settings.align:
-        motions = estimate_motions(bracket, overviews, factor, [member.homography for member in members])
-    measured = replace(measured, motions=with_gains(bracket, overviews, factor, motions))
-    images, tile = [each.image for each in decoded], tile_sides(spec)[0]
-    return sliding.measured.on_scale(merge_arrays(spec, images, measured, MemoryArrays(), tile, prefer_sharp=True))
+        overviews, known = [each.overview for each in decoded], [member.homography for member in members]
+        motions = estimate_motions(bracket, overviews, overview_factor(spec.plane_shape), known)
+    measured = replace(measured, motions=[replace(own, gain=gain) for own, gain in zip(motions, gains, strict=True)])
+    return sliding.measured.on_scale(merge_arrays(spec, [each.image for each in decoded], measured, arrays, tile))
+
+
+def _blurs(members: Sequence[WindowFrame], bracket: Bracket) -> list[float]:
+    """Each frame's stops of fine contrast below the sharpest shorter exposure. The nearest frame speaks for each."""
+    nearest = {member.model.exposure: member for member in reversed(members)}
+    chosen = [nearest[exposure] for exposure in sorted(nearest)]
+    if len(chosen) == 1:
+        return [0.0] * len(members)
+    height, width = bracket.plane_shape
+    rows, columns = (range(0, side, max(side // 3, _SAMPLED)) for side in (height, width))
+    layout = bracket.layout
+    boxes = [Box(y, x, y + _SAMPLED, x + _SAMPLED).scale(layout.period) for y in rows for x in columns]
+    samples = [[layout.split(member.decoded.image[box.slices]) for box in boxes] for member in chosen]
+    stops = sharpness([member.model for member in chosen], samples)
+    blurs = dict(zip(sorted(nearest), (np.maximum.accumulate(stops) - stops).tolist(), strict=True))
+    return [blurs[member.model.exposure] for member in members]
 
 
 def stream_frames(items: Iterable[Any], settings: VideoSettings, warn: Warn) -> Iterator[Radiance]:

@@ -4,31 +4,30 @@ Everything here depends only on a frame's number and on the frames near it, neve
 any part of a clip gives the pixels of the whole.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from heapq import merge
 from itertools import islice
 
 import numpy as np
 
-from tilehdr.align.motion import matching_pair
-from tilehdr.align.registration import global_motion
 from tilehdr.clip.calibration import HEAD, ClipCalibration, calibrate_clip, split_exposures
 from tilehdr.clip.cycle import Step, find_phase
 from tilehdr.clip.decoding import MOST_SKIPPED, DecodedFrame, FrameDecoder, measured_step, stated_step
+from tilehdr.clip.deflicker import moved, steady_level
 from tilehdr.clip.footage import Footage
 from tilehdr.clip.frame_cache import FrameCache
+from tilehdr.clip.frame_pairs import FramePairs
 from tilehdr.clip.response import find_clip_response
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.engine.process import one_thread
 from tilehdr.errors import InputError
-from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.frame import Warn
 from tilehdr.sensor.model import SensorModel
-from tilehdr.sensor.overview import overview_factor
 
 # By the cycle's length. In whole cycles every result has the same exposures, and so the same grain.
 _WINDOWS = {1: 5, 2: 4}
+_LEAST_GAIN = 0.002  # a smaller one is not applied
 _CHECK_EVERY = 7  # frames; no cycle divides it
 _JUMP = 0.5  # stops up times stops down, from which a frame is taken to stand out from both its neighbours
 
@@ -58,18 +57,23 @@ class SlidingWindow:
             )
         # How many steps to each side tell a frame's phase in the cycle.
         self._context = length if settings.step or measured.source != "stated" else 0
-        self._step, self._homography_to_next = FrameCache(self._find_step), FrameCache(self._find_homography)
-        self._model = FrameCache(self._find_model)
+        self._step, self._model = FrameCache(self._find_step), FrameCache(self._find_model)
+        self.pairs = FramePairs(decoder, self._model, settings)
+        # A change of light that lasts longer than so many frames is the scene's own.
+        self._radius = self.size - 1 if settings.step or length == 1 else length
+        self._side = max(self.size - 1, self._radius)
+        # Brackets that share no frames gain nothing by it, and the published methods align as the paper does.
+        self.shares_flow = settings.align and settings.method == "wpca" and not (settings.step or settings.wrap)
 
     @property
     def reach(self) -> int:
         """How many frames to each side of its own a result depends on, if none is corrupt."""
-        return self.size - 1 + self._context
+        return self._side + self._context
 
     @property
     def frames_held(self) -> int:
-        """The most that making one result after another keeps decoded."""
-        return max(HEAD, self._behind + self.stride + self.reach + 1)
+        """The most that making one result after another holds, in decoded frames. Light and flow count as four."""
+        return max(HEAD, self._behind + self.stride + self.reach + 1) + 4 * (self.size + 1) * self.shares_flow
 
     @property
     def _behind(self) -> int:
@@ -101,14 +105,39 @@ class SlidingWindow:
             self._check_constant(reference)
         return members
 
+    def gains(self, members: Sequence[WindowFrame]) -> list[np.ndarray | None]:
+        """For each frame of a window, the log of its light over the result's, as `Motion.gain` holds it."""
+        reference = members[0].decoded
+        shape, sides = reference.overview.shape[2:], [self._levels(reference, direction) for direction in (-1, 1)]
+        some = next((level for side in sides for level in side.values() if level is not None), None)
+        if some is None:
+            return [None] * len(members)
+        found = sides[0] | {reference.index: None} | sides[1]
+        levels = {index: np.zeros_like(some) if level is None else level for index, level in found.items()}
+        # At an end of the scene, the other side gives more.
+        radius = self._radius if all(sides) else self._side
+        near = sorted([*islice(sides[0], radius), reference.index, *islice(sides[1], radius)])
+        exposures = np.array([self._model(index).exposure for index in near])
+        shown = steady_level(
+            np.array([levels[index] for index in near]), exposures, near.index(reference.index), radius
+        )
+        gains = [levels[member.decoded.index] - shown for member in members]
+        return [
+            moved(gain, np.linalg.inv(member.homography), shape) if np.abs(gain).max() > _LEAST_GAIN else None
+            for gain, member in zip(gains, members, strict=True)
+        ]
+
     def starts_scene(self, number: int) -> bool:
         before = self.decoder.beside(self._own(number).index, -1)
-        return before is None or self._homography_to_next(before.index) is None
+        return before is None or self.pairs.homography(before.index) is None
 
     def forget_before(self, number: int) -> None:
         """Let go of what only earlier results need."""
-        for kept in (self.decoder, self._step, self._homography_to_next, self._model):
-            kept.forget_before(number * self.stride - self._behind)
+        index = number * self.stride
+        for kept in (self.decoder, self._step, self._model):
+            kept.forget_before(index - self._behind)
+        # The few windows that reach further back, at the end of a scene, find their flow again.
+        self.pairs.forget_before(index - self._behind, large=index + 1 - self.size // 2)
 
     def _own(self, number: int) -> DecodedFrame:
         """A result's own frame, or the neighbour that is shown for a corrupt one."""
@@ -144,10 +173,25 @@ class SlidingWindow:
         """The frames to one side up to a cut, with their motion chained from neighbour to neighbour."""
         here, homography = reference, np.eye(3)
         for there in self._companions(reference, direction):
-            if (to_next := self._homography_to_next(min(here.index, there.index))) is None:
+            if (to_next := self.pairs.homography(min(here.index, there.index))) is None:
                 return
             here, homography = there, (to_next if direction > 0 else np.linalg.inv(to_next)) @ homography
             yield WindowFrame(there, self._model(there.index), homography / homography[2, 2])
+
+    def _levels(self, reference: DecodedFrame, direction: int) -> dict[int, np.ndarray | None]:
+        """The log of the light of the frames to one side over the reference's, on its grid. None if it is the same."""
+        levels: dict[int, np.ndarray | None] = {}
+        here, homography, level = reference, np.eye(3), None
+        for there in islice(self._neighbours(reference.index, direction), self._side):
+            first = min(here.index, there.index)
+            if (to_next := self.pairs.homography(first)) is None:
+                break
+            before, homography = homography, (to_next if direction > 0 else np.linalg.inv(to_next)) @ homography
+            if (change := self.pairs.change(first)) is not None:
+                change = direction * moved(change, before if direction > 0 else homography, here.overview.shape[2:])
+                level = change if level is None else level + change
+            here, levels[there.index] = there, level
+        return levels
 
     def _companions(self, here: DecodedFrame, direction: int) -> Iterator[DecodedFrame]:
         """The frames to one side that a window may take. With `step`, they end where the cycle starts again."""
@@ -162,23 +206,8 @@ class SlidingWindow:
             yield decoded
             index = decoded.index
 
-    def _pair(self, index: int) -> tuple[DecodedFrame, DecodedFrame]:
-        first, second = self.decoder(index), self.decoder.beside(index, 1)
-        assert first and second
-        return first, second
-
-    def _find_homography(self, index: int) -> np.ndarray | None:
-        """The homography to the next frame, or None at a cut. Found once, it serves every window that has both."""
-        if not self.settings.align:
-            return np.eye(3)
-        pair = self._pair(index)
-        frame, models = pair[0].frame, [self._model(decoded.index) for decoded in pair]
-        bracket = Bracket(frame.layout, frame.shape, models, 0)
-        overviews = [decoded.overview for decoded in pair]
-        return global_motion(*matching_pair(bracket, overviews, overview_factor(bracket.plane_shape), 0, 1))
-
     def _find_step(self, index: int) -> Step:
-        first, second = self._pair(index)
+        first, second = self.pairs.frames(index)
         stated = stated_step(first.frame, second.frame) if self.measured.source == "stated" else None
         return stated or measured_step(first, second)
 

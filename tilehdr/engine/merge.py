@@ -19,8 +19,8 @@ from tilehdr.engine.export import as_radiance
 from tilehdr.engine.fuse import HDR, fuse_window, write_light
 from tilehdr.engine.read import is_copied, read_window, windows_of
 from tilehdr.engine.spec import CHUNK, MergeSpec
-from tilehdr.fuse.blur import replace_blurred, shorter_frames
 from tilehdr.readers import inputs
+from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.serialise import from_plain, to_plain
@@ -44,7 +44,6 @@ def merge_arrays(
     arrays: Arrays,
     tile: int,
     workers: int = 1,
-    prefer_sharp: bool = False,
 ) -> Radiance:
     """Align and fuse frames whose calibration is known.
 
@@ -56,23 +55,21 @@ def merge_arrays(
         Where the stack and the result are kept.
     tile
         The side of a tile of the fusion, in plane pixels. It is rounded up to whole chunks, which arrays on disk need.
-    prefer_sharp
-        Let a shorter frame stand in where the reference is blurred.
     """
     measured = from_plain(BracketCalibration, to_plain(measured))  # rounded as the staged merge's record is
-    bracket = measured.bracket(spec)
     _for_each(partial(align_blocks, spec, images, measured, arrays), spec.blocks(), workers)
-    stack = arrays.array(STACK)
-    if prefer_sharp and spec.settings.method == "wpca" and shorter_frames(bracket):
-        replace_blurred(stack[:, :, *spec.area.grow(spec.halo).intersect(Box.of(spec.plane_shape)).slices], bracket)
-
     side = ceil(tile / CHUNK) * CHUNK
+    fuse_stack(spec, arrays.array(STACK), measured.bracket(spec), arrays, Grid.over(spec.area, side, side), workers)
+    return as_radiance(arrays.array(HDR), spec, measured)
+
+
+def fuse_stack(spec: MergeSpec, stack: Any, bracket: Bracket, arrays: Arrays, tiles: Grid, workers: int = 1) -> None:
+    """Fuse a whole stack, tile by tile, into the result in `arrays`."""
 
     def fuse(box: Box) -> None:
         write_light(spec, arrays, box, fuse_window(spec, stack, box, bracket))
 
-    _for_each(fuse, Grid.over(spec.area, side, side), workers)
-    return as_radiance(arrays.array(HDR), spec, measured)
+    _for_each(fuse, tiles, workers)
 
 
 def merge_files(spec: MergeSpec, arrays: Arrays, tile: int, workers: int, warn: Warn) -> Radiance:
