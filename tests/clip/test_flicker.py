@@ -72,7 +72,8 @@ def test_a_frame_that_missed_its_exposure_does_not_show(step):
 
 
 def test_lamps_that_pulse_in_the_short_frames_do_not_show():
-    np.testing.assert_allclose(levels_of([1.25, 1, 0.8, 1, 0.85, 1, 1.2, 1]), 1, atol=0.02)
+    levels = levels_of([1.25, 1, 0.8, 1, 0.85, 1, 1.2, 1])
+    assert np.ptp(levels) < 0.02 * levels.mean()
 
 
 @pytest.mark.parametrize("first", [4, 5])

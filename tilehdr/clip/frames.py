@@ -63,8 +63,8 @@ def _blurs(members: Sequence[WindowFrame], bracket: Bracket) -> list[float]:
     chosen = [nearest[exposure] for exposure in sorted(nearest)]
     if len(chosen) == 1:
         return [0.0] * len(members)
-    height, width = bracket.plane_shape
-    rows, columns = (range(0, side, max(side // 3, _SAMPLED)) for side in (height, width))
+    # In a small frame the windows overlap, or too few tiles would tell.
+    rows, columns = (range(0, side, max(side // 3, 1))[:3] for side in bracket.plane_shape)
     layout = bracket.layout
     boxes = [Box(y, x, y + _SAMPLED, x + _SAMPLED).scale(layout.period) for y in rows for x in columns]
     samples = [[layout.split(member.decoded.image[box.slices]) for box in boxes] for member in chosen]
