@@ -45,7 +45,8 @@ def merge_frame(sliding: SlidingWindow, number: int) -> Radiance:
             Source(pairs.light(each.index), pairs.path(decoded[0].index, each.index), Motion(gain=gain, blur=blur))
             for each, gain, blur in zip(decoded, gains, _blurs(members, bracket), strict=True)
         ]
-        stack, bracket = window_stack(sources, bracket, spec.area.grow(spec.halo))
+        # A camera may choose its white anew for each frame, so that is not used to guess at highlights.
+        stack, bracket = window_stack(sources, replace(bracket, neutral=()), spec.area.grow(spec.halo))
         # Equal tiles, a little larger if need be: a thin last one would be mostly halo.
         sides = (ceil(side / ceil(side / (1.1 * tile))) for side in spec.area.shape)
         fuse_stack(spec, stack, bracket, arrays, Grid.over(spec.area, *sides))
