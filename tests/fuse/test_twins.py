@@ -1,5 +1,7 @@
 """The kernels of the collapse against plain NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
@@ -27,7 +29,16 @@ def plain_collapse(stack, bracket):
         ceiling[take] = np.where(saturated[index], curves[index, 2], np.inf)[take]
     known = np.choose(np.where(source < 0, bracket.reference, source), curves[:, :2])
     light, weights, curve = anchor.copy(), np.ones(shape), np.zeros_like(known)
-    amplitude = np.ones(shape)
+    amplitude, excused = np.ones(shape), 1
+    if bracket.models[0].developed:
+        windows = np.lib.stride_tricks.sliding_window_view(
+            np.pad(anchor, ((0, 0), (2, 2), (2, 2)), "edge"), (5, 5), (1, 2)
+        )
+        model = bracket.models[bracket.reference]
+        toe = known[1] * model.toe_variance / max(model.read_variance)
+        added = temporal.ACTIVITY * (np.ptp(windows, axis=(3, 4)) / 4) ** 2 + toe
+        shares = added / (known[0] * np.maximum(anchor, 0) + known[1])
+        excused = np.minimum(temporal.SMOOTH + shares.mean(axis=0), temporal.ROUGH)
     for index in bracket.outwards():
         usable = (trusts[index] > Trust.NONE) & ~saturated[index] & (source != index)
         change, level = lights[index] - anchor, anchor
@@ -38,8 +49,10 @@ def plain_collapse(stack, bracket):
         tests = [np.zeros(shape[1:])]
         for side, margin in ((3, 6), (5, 4)):
             count = window_sums(usable.sum(axis=0), side) + 1e-3
-            tests.append(window_sums((deviations**2).sum(axis=0), side) / count - 1 - margin / np.sqrt(count))
-        excess = np.max([*tests, 2 * (window_sums(deviations.sum(axis=0), 5) ** 2 / count - 10) / count], axis=0)
+            tests.append(window_sums((deviations**2).sum(axis=0), side) / excused / count - 1 - margin / np.sqrt(count))
+        excess = np.max(
+            [*tests, 2 * (window_sums(deviations.sum(axis=0), 5) ** 2 / excused / count - 10) / count], axis=0
+        )
         excess *= (1.5 + excess / 2) * np.where(trusts[index] == Trust.DOUBTFUL, 4, 1)
         padded = np.pad(anchor, ((0, 0), (1, 1), (0, 0)), "edge")
         level = np.maximum(padded[:, :-2] + padded[:, 2:], 0) / 2
@@ -51,10 +64,13 @@ def plain_collapse(stack, bracket):
     return light, (curve[0] * np.maximum(light, 0) + curve[1]) / weights**2
 
 
-@pytest.mark.parametrize("evs", [(0,), (-3, 0, 3), (2, -4, 0, -2, 0, 4)])
-def test_collapse(evs):
+@pytest.mark.parametrize(
+    ("evs", "developed"), [((0,), False), ((-3, 0, 3), False), ((2, -4, 0, -2, 0, 4), False), ((-2, 0, 2), True)]
+)
+def test_collapse(evs, developed):
     shoot = Shoot((150, 202), evs=evs, shake=4, speed=9)
     bracket = bracket_of(shoot)
+    bracket = replace(bracket, models=[replace(model, developed=developed, toe_variance=2) for model in bracket.models])
     stack = stack_of(shoot.raws(), bracket)
     borrowed, factor = (
         np.random.default_rng(0).uniform((0, 0.5), (1, 2), (*stack[:, -1].shape, 2)).transpose(3, 0, 1, 2)

@@ -39,5 +39,6 @@ def test_a_crushed_toe_is_measured_and_a_dark_subject_that_moves_is_not():
 def test_only_frames_with_a_longer_one_carry_the_toe_and_only_those_with_a_shorter_one_lose_their_shoulder():
     short, long = with_code_noise(CALIBRATION, MODELS, RESPONSE, CodeError(1, 0.004)).models
     assert short.read_variance[0] > 0.004**2 > 10 * long.read_variance[0] and short.gain[0] > 0
+    assert (short.toe_variance, long.toe_variance) == (pytest.approx(short.read_variance[0]), 0)
     short, long, lower = with_code_limits([*MODELS, replace(MODELS[0], clip=(0.5,) * 3)], [RESPONSE] * 3)
     assert LIGHT[251] < short.clip[0] < LIGHT[252] and LIGHT[227] < long.clip[0] < LIGHT[228] and lower.clip[0] == 0.5

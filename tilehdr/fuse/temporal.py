@@ -5,10 +5,12 @@ Values are averaged as linear light, negatives included, so that shadows keep th
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from tilehdr.jit import inlined, kernel
 from tilehdr.sensor.bracket import Bracket
+from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.stabiliser import (
     BORROWED_SHIFT,
     BORROWED_STEPS,
@@ -23,6 +25,9 @@ from tilehdr.sensor.stabiliser import (
 HALO = 2  # frames are compared in windows of 5×5
 _BAND = 32  # rows at a time, which keeps the work in the processor's cache
 _DOUBTFUL = int(Trust.DOUBTFUL)
+# Compression errs little where a picture is smooth, and much at its edges. These are the least and the most that a
+# developed frame's variance is multiplied by when frames are compared, and the share of its local variance that adds.
+SMOOTH, ROUGH, ACTIVITY = 0.2, 3.0, 0.25
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
 # Rows of the arrays that the kernels share, each (plane, y, x).
@@ -43,7 +48,8 @@ def collapse(stack: np.ndarray, bracket: Bracket, weights: np.ndarray | None = N
     light, variance = np.empty((2, planes, height, width), np.float32)
     curves = [VarianceStabiliser.of(model) for model in bracket.models]
     tables = [np.column_stack(np.broadcast_arrays(*curve)).astype(np.float32) for curve in curves]  # a row a plane
-    grain = np.float32(bracket.models[bracket.reference].grain[1])
+    reference = bracket.models[bracket.reference]
+    grain = np.float32(reference.grain[1])
     order = [bracket.reference, *bracket.outwards()]
     for top in range(0, height, _BAND):
         start, bottom = max(top - HALO, 0), min(top + _BAND, height)
@@ -58,10 +64,11 @@ def collapse(stack: np.ndarray, bracket: Bracket, weights: np.ndarray | None = N
         differences = np.zeros((3, shape[1] + 2 * HALO, width + 2 * HALO), np.float32)
         mismatch = np.empty(shape[1:], np.float32)
         inner = slice(top - start, bottom - start)
+        strictness = _strictness(anchor, reference) if reference.developed else np.ones_like(mismatch)
         for index in order:
             if index != bracket.reference:
                 _compare(codes[index], tables[index], np.float32(index), anchor, frame, differences)
-                _mismatch(differences, codes[index, -1], grain, mismatch)
+                _mismatch(differences, codes[index, -1], grain, strictness, mismatch)
                 _add(frame, mismatch, codes[index, -1], tables[index], sums)
             if weights is not None:
                 own = (anchor[_SOURCE] == index) + (frame[_RATIO] if index != bracket.reference else 0)
@@ -76,6 +83,15 @@ def contributions(stack: np.ndarray, bracket: Bracket) -> np.ndarray:
     weights = np.empty(stack[:, 0].shape, np.float32)
     collapse(stack, bracket, weights)
     return weights / np.maximum(weights.sum(axis=0), 1e-12)
+
+
+def _strictness(anchor: np.ndarray, model: SensorModel) -> np.ndarray:
+    """The stated variance of developed frames over what the contrast in each window bears out, (y, x)."""
+    window = np.ones((2 * HALO + 1,) * 2, np.uint8)
+    spread = np.stack([cv2.morphologyEx(plane, cv2.MORPH_GRADIENT, window) for plane in anchor[_LIGHT]]) / 4  # as a σ
+    variance = anchor[_GAIN] * np.maximum(anchor[_LIGHT], 0) + anchor[_FLOOR]
+    toe = anchor[_FLOOR] * np.float32(model.toe_variance / max(model.read_variance))  # which smoothness does not lessen
+    return 1 / np.minimum(SMOOTH + ((ACTIVITY * spread * spread + toe) / variance).mean(axis=0), ROUGH)
 
 
 @inlined
@@ -148,7 +164,9 @@ def _compare(
 
 
 @kernel
-def _mismatch(differences: np.ndarray, trust: np.ndarray, grain: float, out: np.ndarray) -> None:
+def _mismatch(
+    differences: np.ndarray, trust: np.ndarray, grain: float, strictness: np.ndarray, out: np.ndarray
+) -> None:
     """The variance that noise does not explain, over the noise's: the largest of three tests."""
     height, width = out.shape
     narrow, wide = np.empty((3, width + 2 * HALO), np.float32), np.empty((3, width + 2 * HALO), np.float32)
@@ -161,10 +179,11 @@ def _mismatch(differences: np.ndarray, trust: np.ndarray, grain: float, out: np.
                 wide[kind, x] = narrow[kind, x] + (rows[y, x] + rows[y + 4, x])
         for x in range(width):
             few, many = _three(narrow, _COUNT, x) + tiny, _five(wide, _COUNT, x) + tiny
-            edge = _three(narrow, _SQUARES, x) / few - _ONE - np.float32(6) * np.sqrt(grain / few)
-            texture = _five(wide, _SQUARES, x) / many - _ONE - np.float32(4) * np.sqrt(grain / many)
+            strict = strictness[y, x]
+            edge = strict * _three(narrow, _SQUARES, x) / few - _ONE - np.float32(6) * np.sqrt(grain / few)
+            texture = strict * _five(wide, _SQUARES, x) / many - _ONE - np.float32(4) * np.sqrt(grain / many)
             offset = _five(wide, _SUM, x)  # a ghost fainter than the noise would still show once that is removed
-            offset = np.float32(2) * (offset * offset / many - np.float32(10) * grain) / many
+            offset = np.float32(2) * (strict * offset * offset / many - np.float32(10) * grain) / many
             excess = max(edge, texture, offset, _ZERO)
             # Noise is removed later and a ghost is not, so a mismatch counts for more than its variance.
             doubt = np.float32(4 if trust[y, x] & TRUST_BITS == _DOUBTFUL else 1)

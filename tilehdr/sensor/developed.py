@@ -75,6 +75,7 @@ def with_code_noise(
                 max(own, max(float(variance[_DARK]), toe**2) * model.span**2) for own in sensor.read_variance
             ),
             grain=max(sensor.grain, GRAIN) if min(sensor.gain) > slope * model.span else GRAIN,
+            toe_variance=float(toe * model.span) ** 2,
             floor=0.0,  # The darkest codes are cut off, and tell nothing of ratios.
         )
         for model, sensor, toe in zip(calibration.models, of_sensor, toes, strict=True)

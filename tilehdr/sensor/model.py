@@ -28,6 +28,7 @@ class SensorModel:
     # Each plane's sensitivity relative to its colour's, where the two greens differ. Empty where all are 1.
     sensitivity: tuple[float, ...] = ()
     developed: bool = False  # The values come from a response, which has settled black.
+    toe_variance: float = 0.0  # the part of a developed frame's read variance that is bias
 
     @property
     def units(self) -> np.ndarray:
