@@ -11,6 +11,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 # No fastmath: a loop's vector body and its scalar tail must round alike, or pixels would depend on the tiling.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -55,7 +56,10 @@ class _KernelCache(FunctionCache):
         return [key[0] for key in self._cache_file._load_index() if key == self._index_key(key[0], codegen)]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        return super().load_overload(sig, target_context) or _announce_compiling()
+        # Numba would first import all that it can compile, which takes longer than the loading and is of no use to it.
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context) or _announce_compiling()
 
     def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
         return (*super()._index_key(sig, codegen), self._digest)

@@ -34,11 +34,18 @@ class Alignment:
     enabled: bool = True
     finest: int = 0  # the pyramid level at which the flow stops
     keep_hot_pixels: bool = False
+    sparing: bool = False  # leave a much shorter frame out of blocks that have no highlight
     published: bool = False  # for the paper's methods: every frame is followed everywhere, and none is sharpened
 
     @classmethod
     def of(cls, preset: str, enabled: bool = True, keep_hot_pixels: bool = False, method: str = "wpca") -> "Alignment":
-        return cls(enabled, 1 if preset == "fast" else 0, keep_hot_pixels, method != "wpca")
+        return cls(
+            enabled,
+            1 if preset == "fast" else 0,
+            keep_hot_pixels,
+            preset == "fast" and method == "wpca",
+            method != "wpca",
+        )
 
 
 class _View(NamedTuple):
@@ -114,6 +121,10 @@ def align_block(
     known, clipped = reference.light, reference.light >= reference.curve.clip[:, None, None]
     highlights = clipped.any(axis=0) | np.isnan(known[0])
     for index in found:
+        # A much shorter frame has little weight but in the highlights. The paper's methods weigh it more.
+        minor = _MINOR * bracket.models[index].exposure < bracket.models[bracket.reference].exposure
+        if minor and alignment.sparing and not highlights.any():
+            continue
         seed = motions[index].flow_in(area, bracket.plane_shape)
         layers = _layers_in(motions[index], area, bracket)
         source = read(index, _window(motions[index], layers, area, seed))
@@ -122,8 +133,6 @@ def align_block(
             continue
         # A shorter frame is matched to the reference with its highlights filled from the frames between them.
         target = filled if source.clips_above(filled) else reference
-        # A much shorter frame has little weight but in the highlights. The paper's methods weigh it more.
-        minor = _MINOR * bracket.models[index].exposure < bracket.models[bracket.reference].exposure
         needed = highlights if minor and not alignment.published else None
         positions, trust = _follow(target, source, box, motions[index], layers, seed, bracket, alignment, needed)
         warped = _resampled(source, area, positions, bracket)

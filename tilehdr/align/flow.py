@@ -25,10 +25,13 @@ class Flow(NamedTuple):
     occluded: np.ndarray  # (y, x)
 
 
-def dense_flow(first: np.ndarray, second: np.ndarray, finest: int) -> np.ndarray:
-    """DIS flow between 8-bit images, down to pyramid level `finest`."""
+def dense_flow(first: np.ndarray, second: np.ndarray, finest: int, rough: bool = False) -> np.ndarray:
+    """DIS flow between 8-bit images, down to pyramid level `finest`. A `rough` one takes half the time."""
     solver = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
     solver.setFinestScale(finest)
+    if rough:
+        solver.setPatchStride(6)
+        solver.setVariationalRefinementIterations(2)
     # DIS refuses, or crashes on, images too small or too thin for its pyramid.
     height, width = first.shape
     least = max(32, max(height, width) // 8)
@@ -69,7 +72,7 @@ def residual_flow(
     started = sample(second, cv2.perspectiveTransform(grid if seed is None else grid + seed[box.slices], placed))
     pair = to_bytes(first, started)
     # The way back serves only as a check, so it can be coarser.
-    forward, backward = dense_flow(*pair, finest), dense_flow(*pair[::-1], finest + 1)
+    forward, backward = dense_flow(*pair, finest, rough=finest > 0), dense_flow(*pair[::-1], finest + 1, rough=True)
     reached = grid + forward
     if seed is not None:
         reached += sample_field(seed[box.slices], reached)

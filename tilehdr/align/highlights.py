@@ -193,10 +193,22 @@ def _transfer(
     planes, height, width = known.shape
     zero, one, two = np.float32(0), np.float32(1), np.float32(2)
     sums, totals = np.empty((2, places[:, :, 3].max() + 1), np.float32)
+    # Deep in a highlight, no neighbour measures the ratio or bounds it, and the guide stands as it is.
+    telling = np.zeros((height + 2, width + 2), np.bool_)
     for site in range(planes):
         for y in range(height):
+            line = telling[y + 1, 1:]
             for x in range(width):
-                if not clipped[site, y, x]:
+                line[x] |= ~clipped[site, y, x] | (guide[site, y, x] < known[site, y, x])
+    near = np.empty(width, np.bool_)
+    for y in range(height):
+        for x in range(width + 2):
+            telling[y, x] |= telling[y + 1, x] | telling[y + 2, x]
+        for x in range(width):
+            near[x] = telling[y, x] | telling[y, x + 1] | telling[y, x + 2]
+        for site in range(planes):
+            for x in range(width):
+                if not (near[x] and clipped[site, y, x]):
                     continue
                 value = guide[site, y, x]
                 for colour in range(len(sums)):

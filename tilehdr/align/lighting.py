@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from tilehdr.align.homography import positions_of, stretch
 from tilehdr.align.kriging import colour_indices
 from tilehdr.align.matching import sample, sample_field
 from tilehdr.align.motion import Motion, partners
+from tilehdr.parallel import for_each
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.stabiliser import VarianceStabiliser, to_light
 
 
 def with_gains(
-    bracket: Bracket, overviews: Sequence[np.ndarray], factor: int, motions: Sequence[Motion]
+    bracket: Bracket, overviews: Sequence[np.ndarray], factor: int, motions: Sequence[Motion], workers: int = 1
 ) -> list[Motion]:
     """Measure how the light changed from frame to frame, and return the motions with their `gain`.
 
@@ -31,6 +33,7 @@ def with_gains(
     if bracket.models[bracket.reference].developed:
         return list(motions)  # The errors of their curve, which differ by colour and level, would pass for light.
 
+    @lru_cache(maxsize=2 * workers)  # A burst compares every frame with one.
     def aligned(index: int) -> Colours:
         model = bracket.models[index]
         light, peaks = (to_light(part, model) for part in overviews[index])
@@ -42,13 +45,10 @@ def with_gains(
         return own._replace(light=np.stack([sample(plane, positions) for plane in own.light]))
 
     changes: dict[int, Change | None] = {bracket.reference: None}
-    last = None
-    for index, partner in partners(bracket, lambda index: motions[index].found):
-        if not motions[index].found:
-            continue
-        if last is None or last[0] != partner:
-            last = partner, aligned(partner)
-        step, before = measure_change(last[1], aligned(index)), changes[partner]
+    pairs = [pair for pair in partners(bracket, lambda index: motions[index].found) if motions[pair[0]].found]
+    steps = for_each(lambda pair: measure_change(aligned(pair[1]), aligned(pair[0])), pairs, workers)
+    for (index, partner), step in zip(pairs, steps, strict=True):
+        before = changes[partner]
         changes[index] = Change(*np.add(step, before)) if step and before else step or before
     if not (some := next(filter(None, changes.values()), None)):
         return list(motions)

@@ -12,6 +12,7 @@ from tilehdr.align.layers import Layer, find_layers
 from tilehdr.align.matching import Matcher, halve, sample, sample_field, to_bytes
 from tilehdr.align.registration import global_motion, relight_roughly
 from tilehdr.box import Box
+from tilehdr.parallel import for_each
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.reference import BLURRED
 from tilehdr.sensor.robust_fit import LINEAR
@@ -35,9 +36,7 @@ class Motion:
     # The log of the frame's light over the result's: (colour, y, x), on a grid over the frame itself.
     gain: np.ndarray | None = None
     bands: float = 0.0  # the amplitude of the part of it that pulsing lamps drew
-    light_change: float = (
-        0.0  # and how far the rest of it is from 0, but for the twentieth of the frame that is furthest
-    )
+    light_change: float = 0.0  # the 95th percentile of the size of the rest
     blur: float = 0.0  # stops of fine contrast below a sharp frame. Each block measures the kernel for itself.
 
     def findings(self) -> list[str]:
@@ -78,7 +77,11 @@ class Motion:
 
 
 def estimate_motions(
-    bracket: Bracket, overviews: Sequence[np.ndarray], factor: int, known: Sequence[np.ndarray] | None = None
+    bracket: Bracket,
+    overviews: Sequence[np.ndarray],
+    factor: int,
+    known: Sequence[np.ndarray] | None = None,
+    workers: int = 1,
 ) -> list[Motion]:
     """Match each frame to its neighbour in exposure, since frames many stops apart share little, and chain them.
 
@@ -88,28 +91,34 @@ def estimate_motions(
     factor : plane pixels along the side of an overview's cell.
     known : the 3×3 homographies from the reference's overview to each frame's, if the caller has them.
     """
-    motions = [Motion()] * len(bracket.models)
     light = to_light(overviews[bracket.reference][0], bracket.models[bracket.reference])
-    placed = {bracket.reference: np.eye(3)}
-    for index, neighbour in partners(bracket, placed.__contains__):
-        partner = bracket.reference if known else neighbour
-        first, second = matching_pair(bracket, overviews, factor, partner, index)
-        step = known[index] if known else global_motion(first, second)
-        if step is None:
-            motions[index] = Motion(found=False)
-            continue
-        placed[index] = step @ placed[partner]
+
+    def step_of(pair: tuple[int, int]) -> np.ndarray | None:
+        return global_motion(*matching_pair(bracket, overviews, factor, *pair[::-1]))
+
+    placed = dict(enumerate(known)) if known else {bracket.reference: np.eye(3)}
+    if not known:
+        # All at once, as if every frame will be placed. One whose partner is not gets another.
+        pairs = list(partners(bracket, lambda _: True))
+        steps = dict(zip(pairs, for_each(step_of, pairs, workers), strict=True))
+        for index, partner in partners(bracket, placed.__contains__):
+            if (step := steps[index, partner] if (index, partner) in steps else step_of((index, partner))) is not None:
+                placed[index] = step @ placed[partner]
+
+    def motion_of(index: int) -> Motion:
+        if index == bracket.reference or index not in placed:
+            return Motion(found=index in placed)
         homography = enlarge(placed[index], factor)
         if reach(homography, bracket.plane_shape) < _STILL:
             homography = np.eye(3)
-        if partner != bracket.reference:
-            first, second = matching_pair(bracket, overviews, factor, bracket.reference, index)
+        first, second = matching_pair(bracket, overviews, factor, bracket.reference, index)
         first = relight_roughly(first, second, placed[index])
         flow = _large_movements(first, sample(second, positions_of(placed[index], first.shape)), factor)
         limit = np.minimum(*(VarianceStabiliser.of(bracket.models[each]).clip for each in (bracket.reference, index)))
         layers = find_layers(first, second, placed[index], (light >= LINEAR * limit[:, None, None]).all(axis=0), factor)
-        motions[index] = Motion(tuple(map(tuple, homography.tolist())), True, flow, layers)
-    return motions
+        return Motion(tuple(map(tuple, homography.tolist())), True, flow, layers)
+
+    return for_each(motion_of, range(len(bracket.models)), workers)
 
 
 def partners(bracket: Bracket, usable: Callable[[int], bool]) -> Iterator[tuple[int, int]]:

@@ -14,6 +14,7 @@ from tilehdr.align.motion import Motion, estimate_motions
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.read import open_images, read_frames, read_overviews
 from tilehdr.engine.spec import MergeSpec
+from tilehdr.parallel import for_each
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.calibrate import calibrate
 from tilehdr.sensor.calibration import Calibration
@@ -66,14 +67,17 @@ def clip_light(model: SensorModel) -> tuple[float, ...]:
 
 
 def calibrate_part(store: WorkStore, part: int) -> list[str]:
+    plan, overviews = Plan.of(store), read_overviews(store)
     with open_images(store) as images:
-        measured = calibrate_bracket(read_frames(store), images, read_overviews(store), Plan.of(store).settings)
+        measured = calibrate_bracket(
+            read_frames(store), images, overviews, plan.settings, plan.schedule.at_once["align"]
+        )
     store.save(_RECORD, measured)
     return measured.warnings
 
 
 def calibrate_bracket(
-    frames: list[Frame], images: Sequence[Any], overviews: Sequence[np.ndarray], settings: Settings
+    frames: list[Frame], images: Sequence[Any], overviews: Sequence[np.ndarray], settings: Settings, workers: int = 1
 ) -> BracketCalibration:
     """Measure levels and noise, which matching needs; then motion; then the ratios and the light, which need motion.
 
@@ -81,14 +85,16 @@ def calibrate_bracket(
     """
     layout, shape = frames[0].layout, frames[0].shape
     factor, boxes = overview_factor(layout.plane_shape(shape)), sample_boxes(shape, layout)
-    samples = [[layout.split(np.asarray(image[box.slices])) for box in boxes] for image in images]
+    samples = for_each(lambda image: [layout.split(np.asarray(image[box.slices])) for box in boxes], images, workers)
 
     warnings: list[str] = []
     of_sensor, response = calibrate(frames, samples, overviews, warnings.append), frames[0].response
     calibration = with_code_noise(of_sensor, of_sensor.models, response, CodeError())
     reference = choose_reference(calibration.models, overviews, samples, settings.reference)
     bracket = Bracket.of(frames, calibration.models, reference, settings.wrap)
-    motions = estimate_motions(bracket, overviews, factor) if settings.align else [Motion()] * len(frames)
+    motions = (
+        estimate_motions(bracket, overviews, factor, None, workers) if settings.align else [Motion()] * len(frames)
+    )
     homographies = [motion.on_overview(factor) if motion.found else None for motion in motions]
     calibration = refine_exposures(calibration, overviews, homographies, warnings.append)
     if response:
@@ -96,11 +102,10 @@ def calibrate_bracket(
             calibration, response, images, [own.on_overview(1) if own.found else None for own in motions]
         )
         calibration = with_code_noise(calibration, of_sensor.models, response, error)
-    motions = with_gains(replace(bracket, models=calibration.models), overviews, factor, motions)
+    motions = with_gains(replace(bracket, models=calibration.models), overviews, factor, motions, workers)
     some = [windows[:: ceil(len(frames) / _FULLY_SAMPLED)] for windows in samples]
-    motions = [
-        replace(own, blur=blur) for own, blur in zip(motions, blurs(calibration.models, some, reference), strict=True)
-    ]
+    softness = blurs(calibration.models, some, reference, workers)
+    motions = [replace(own, blur=blur) for own, blur in zip(motions, softness, strict=True)]
     for frame, model, motion in zip(frames, calibration.models, motions, strict=True):
         log.debug("%s: %.3f times the shortest exposure, clips at %g.", frame.source, model.exposure, min(model.clip))
         for finding in motion.findings():

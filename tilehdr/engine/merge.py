@@ -3,7 +3,7 @@
 It runs the same steps as the stages of `tilehdr merge`, and gives the same pixels. The caller answers for the memory.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
 from math import ceil
@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from tilehdr.box import Box, Grid
-from tilehdr.develop.blocks import in_order
 from tilehdr.engine.align import STACK, align_blocks
 from tilehdr.engine.calibrate import BracketCalibration, calibrate_bracket
 from tilehdr.engine.export import as_radiance
 from tilehdr.engine.fuse import HDR, fuse_window, write_light
 from tilehdr.engine.read import is_copied, read_window, windows_of
 from tilehdr.engine.spec import CHUNK, MergeSpec
+from tilehdr.parallel import for_each
 from tilehdr.readers import inputs
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.frame import Frame, Warn
@@ -57,7 +57,7 @@ def merge_arrays(
         The side of a tile of the fusion, in plane pixels. It is rounded up to whole chunks, which arrays on disk need.
     """
     measured = from_plain(BracketCalibration, to_plain(measured))  # rounded as the staged merge's record is
-    _for_each(partial(align_blocks, spec, images, measured, arrays), spec.blocks(), workers)
+    for_each(partial(align_blocks, spec, images, measured, arrays), spec.blocks(), workers)
     side = ceil(tile / CHUNK) * CHUNK
     fuse_stack(spec, arrays.array(STACK), measured.bracket(spec), arrays, Grid.over(spec.area, side, side), workers)
     return as_radiance(arrays.array(HDR), spec, measured)
@@ -69,7 +69,7 @@ def fuse_stack(spec: MergeSpec, stack: Any, bracket: Bracket, arrays: Arrays, ti
     def fuse(box: Box) -> None:
         write_light(spec, arrays, box, fuse_window(spec, stack, box, bracket))
 
-    _for_each(fuse, tiles, workers)
+    for_each(fuse, tiles, workers)
 
 
 def merge_files(spec: MergeSpec, arrays: Arrays, tile: int, workers: int, warn: Warn) -> Radiance:
@@ -85,13 +85,9 @@ def merge_files(spec: MergeSpec, arrays: Arrays, tile: int, workers: int, warn: 
         return arrays.array(f"frames/{index}") if copy else image, frame
 
     with ExitStack() as files:
-        images, frames = zip(*_for_each(read, range(len(spec.frames)), workers), strict=True)
+        images, frames = zip(*for_each(read, range(len(spec.frames)), workers), strict=True)
         overviews = [arrays.array(f"overviews/{index}")[...] for index in range(len(frames))]
-        measured = calibrate_bracket(list(frames), images, overviews, spec.settings)
+        measured = calibrate_bracket(list(frames), images, overviews, spec.settings, workers)
         for message in measured.warnings:
             warn(message)
         return merge_arrays(spec, images, measured, arrays, tile, workers)
-
-
-def _for_each(work: Callable[[Any], Any], items: Iterable[Any], workers: int) -> list[Any]:
-    return [result for _, result in in_order(work, list(items), workers)] if workers > 1 else list(map(work, items))

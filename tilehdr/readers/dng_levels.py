@@ -26,8 +26,8 @@ class RawLevels:
         self.curves = tags.data(dng_tags.OPCODE_TAGS["OpcodeList2"][0])
 
         self.cell = _black_cell(tags, page.samplesperpixel)
-        self.by_row = np.resize(tags.numbers(dng_tags.BLACK_BY_ROW) or [0.0], active.shape[0])
-        self.by_column = np.resize(tags.numbers(dng_tags.BLACK_BY_COLUMN) or [0.0], active.shape[1])
+        self.by_row = _repeated(tags.numbers(dng_tags.BLACK_BY_ROW), active.shape[0])
+        self.by_column = _repeated(tags.numbers(dng_tags.BLACK_BY_COLUMN), active.shape[1])
         period = layout.period
         repeats = all(np.array_equal(self.cell, np.roll(self.cell, period, axis)) for axis in (0, 1))
         self.uneven = bool(np.ptp(self.by_row) or np.ptp(self.by_column) or not repeats)  # within a plane
@@ -69,6 +69,10 @@ class RawLevels:
             opcodes.apply_curves(self.curves, planes, place)
             values *= _CURVED_WHITE
         return values
+
+
+def _repeated(numbers: list[float], count: int) -> np.ndarray:
+    return np.resize(numbers, count) if numbers else np.zeros(count)
 
 
 def _black_cell(tags: Directory, samples: int) -> np.ndarray:

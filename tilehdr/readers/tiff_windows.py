@@ -36,6 +36,8 @@ _BEST_RATIO = {
 }
 _OTHER_RATIO = 50_000
 _RAW_COMPRESSIONS = {9: "GoPro's VC-5 compression"}
+_CALL_BYTES = 2**14  # that can be read in the time of one more call
+_BUFFER_BYTES = 2**19  # which stay in the processor's cache
 _LARGE_STRIP = 2**24  # bytes, from which a strip is decoded a few rows at a time
 
 
@@ -202,10 +204,12 @@ class _Pieces:
             raise damaged(self.source, "a strip or tile is shorter than its pixels")
         if target.flags.c_contiguous and stored.isnative and part.shape[1] == self.columns:
             self._read_into(target, start)
-        elif self.page.is_tiled or part.shape[1] == self.columns:
-            rows = np.empty((part.shape[0], self.columns, self.samples), stored)
-            self._read_into(rows, start)
-            target[...] = rows[:, part.left : part.right]
+        elif self.page.is_tiled or row_bytes - part.shape[1] * pixel < _CALL_BYTES:
+            rows = np.empty((max(min(_BUFFER_BYTES // row_bytes, len(target)), 1), self.columns, self.samples), stored)
+            for top in range(0, len(target), len(rows)):
+                some = rows[: len(target) - top]
+                self._read_into(some, start + top * row_bytes)
+                target[top : top + len(some)] = some[:, part.left : part.right]
         else:
             rows = np.empty(target.shape, stored)
             for y, row in enumerate(rows):

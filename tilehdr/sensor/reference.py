@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from tilehdr.errors import InputError
+from tilehdr.parallel import for_each
 from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.robust_fit import average
 from tilehdr.sensor.stabiliser import VarianceStabiliser, to_light
@@ -70,29 +71,35 @@ def _unusable_share(model: SensorModel, overview: np.ndarray) -> float:
     return 1 - float(np.mean(unclipped & (signal > 0) & (signal**2 > variance)))
 
 
-def sharpness(models: Sequence[SensorModel], samples: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
+def sharpness(models: Sequence[SensorModel], samples: Sequence[Sequence[np.ndarray]], workers: int = 1) -> np.ndarray:
     """Stops of fine contrast. Each frame is compared with the next in exposure, on the tiles where either shows detail.
 
     The frames need not be aligned: each tile's fine power is taken over its coarse power, and the median decides.
     """
     order = sorted(range(len(models)), key=lambda index: models[index].exposure)
-    stops = np.zeros(len(order))
-    for place, pair in enumerate(pairwise(order), 1):
+
+    def step(pair: tuple[int, int]) -> float:
         clip = VarianceStabiliser.of(models[pair[1]]).clip
         (fine, coarse, noise), (finer, coarser, less) = (_tile_powers(samples[own], models[own], clip) for own in pair)
         telling = (np.maximum(fine, finer) > 2 * np.maximum(noise, less)) & (np.minimum(coarse, coarser) > 0)
-        if telling.sum() >= LEAST_TILES:
-            least = np.maximum(fine, finer)[telling] / 20
-            before, after = (
-                np.maximum(own[telling], least) / wide[telling] for own, wide in ((fine, coarse), (finer, coarser))
-            )
-            stops[place] = np.median(np.log2(after / before)) / 2
-    return np.cumsum(stops)[np.argsort(order)]
+        if telling.sum() < LEAST_TILES:
+            return 0.0
+        least = np.maximum(fine, finer)[telling] / 20
+        before = np.maximum(fine[telling], least) / coarse[telling]
+        after = np.maximum(finer[telling], least) / coarser[telling]
+        return float(np.median(np.log2(after / before))) / 2
+
+    return np.cumsum([0.0, *for_each(step, pairwise(order), workers)])[np.argsort(order)]
 
 
-def blurs(models: Sequence[SensorModel], samples: Sequence[Sequence[np.ndarray]], reference: int) -> list[float]:
+def blurs(
+    models: Sequence[SensorModel], samples: Sequence[Sequence[np.ndarray]], reference: int, workers: int = 1
+) -> list[float]:
     """Each frame's stops of fine contrast below the sharpest of the reference and the frames next to it in exposure."""
-    stops, order = sharpness(models, samples), sorted(range(len(models)), key=lambda index: models[index].exposure)
+    stops, order = (
+        sharpness(models, samples, workers),
+        sorted(range(len(models)), key=lambda index: models[index].exposure),
+    )
     place = order.index(reference)
     return (stops[order[max(place - 1, 0) : place + 2]].max() - stops).tolist()
 
