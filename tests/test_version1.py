@@ -12,8 +12,8 @@ import pytest
 
 from tests.support.jobs import STAGES, Bracket, command, command_json, light_in, the_store
 from tilehdr.engine.calibrate import bracket_of
-from tilehdr.engine.export import radiance_of
 from tilehdr.engine.plan import Plan
+from tilehdr.engine.result import radiance_of
 from tilehdr.jobs.merge import name_of
 from tilehdr.readers.dng import open_merged
 from tilehdr.sensor.stabiliser import decode

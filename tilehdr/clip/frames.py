@@ -16,10 +16,10 @@ from tilehdr.clip.sliding_window import SlidingWindow, WindowFrame, open_sliding
 from tilehdr.clip.window_stack import Source, window_stack
 from tilehdr.engine.budget import tile_sides
 from tilehdr.engine.calibrate import BracketCalibration
-from tilehdr.engine.export import as_radiance
 from tilehdr.engine.fuse import HDR
 from tilehdr.engine.merge import MemoryArrays, fuse_stack, merge_arrays
 from tilehdr.engine.process import one_thread
+from tilehdr.engine.result import as_radiance
 from tilehdr.engine.spec import specify
 from tilehdr.errors import InputError, own_errors
 from tilehdr.sensor.bracket import Bracket

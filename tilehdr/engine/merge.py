@@ -14,9 +14,9 @@ import numpy as np
 from tilehdr.box import Box, Grid
 from tilehdr.engine.align import STACK, align_blocks
 from tilehdr.engine.calibrate import BracketCalibration, calibrate_bracket
-from tilehdr.engine.export import as_radiance
 from tilehdr.engine.fuse import HDR, fuse_window, write_light
 from tilehdr.engine.read import is_copied, read_window, windows_of
+from tilehdr.engine.result import as_radiance
 from tilehdr.engine.spec import CHUNK, MergeSpec
 from tilehdr.parallel import for_each
 from tilehdr.readers import inputs

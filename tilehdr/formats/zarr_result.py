@@ -5,5 +5,6 @@ from dataclasses import fields
 from tilehdr.sensor.radiance import Radiance
 
 FORMAT_VERSION = 1
-ARRAY = "radiance"
-DESCRIBED = tuple(field.name for field in fields(Radiance) if field.name != "pixels")  # in the `tilehdr` attribute
+ARRAY, COVERAGE = "radiance", "coverage"
+# What the `tilehdr` attribute holds.
+DESCRIBED = tuple(field.name for field in fields(Radiance) if field.name not in ("pixels", COVERAGE))

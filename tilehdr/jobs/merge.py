@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from tilehdr.engine import align, calibrate, export, fuse, read
+from tilehdr.engine import align, calibrate, fuse, read
 from tilehdr.engine.budget import MemoryModel, schedule
+from tilehdr.engine.export import Exports, export_stages
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.plan import Plan
+from tilehdr.engine.result import radiance_of
 from tilehdr.engine.spec import specify
 from tilehdr.engine.stage import Capacity, Stage
 from tilehdr.errors import InputError, TilehdrError
@@ -21,7 +23,7 @@ from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import Settings, merge_settings
 from tilehdr.storage.destination import check_destination
 from tilehdr.storage.faults import is_transient, retry
-from tilehdr.storage.paths import absolute, stamp
+from tilehdr.storage.paths import absolute, refuse_changed, stamp
 from tilehdr.storage.sources import exists
 from tilehdr.storage.work_folder import clear, fingerprint, random_fingerprint, store_location, used_space
 from tilehdr.storage.work_store import WorkStore
@@ -71,20 +73,38 @@ class MergeJob(Job):
             ("calibrate", 1, calibrate.calibrate_part, calibrate.missing_parts),
             ("align", len(plan.block_groups), align.align_part, align.missing_parts),
             ("fuse", len(plan.regions), fuse.fuse_part, fuse.missing_parts),
-            ("export", len(plan.targets), export.export_part, export.missing_parts),
         ]
         at_once, seconds = plan.schedule.at_once, plan.schedule.seconds
-        return [
+        merging = [
             Stage(name, parts, run, partial(missing, store), at_once.get(name, 1), seconds[name])
             for name, parts, run, missing in steps
             if parts
         ]
+        return [*merging, *export_stages(store, _exports(plan))]
 
     def on_failure(self, error: BaseException, was_new: bool) -> None:
         # A frame that cannot be read has to be replaced, which makes another job.
         is_bad_input = isinstance(error, InputError) and not is_transient(error)
         if was_new and is_bad_input and calibrate.missing_parts(self.store):
             clear(self.store)
+
+
+def _exports(plan: Plan) -> Exports:
+    states_balance = all(frame.camera.neutral for frame in plan.frames)
+    threads = plan.schedule.writers
+    return Exports(_radiance, plan.outputs, plan.settings, plan.shape, plan.layout, threads, _report, states_balance)
+
+
+def _radiance(store: WorkStore) -> Radiance:
+    inputs = Plan.of(store).inputs
+    refuse_changed(inputs, inputs)
+    return radiance_of(store)
+
+
+def _report(store: WorkStore, path: str) -> None:
+    from tilehdr.engine.report import write_job_report
+
+    write_job_report(store, radiance_of(store), path)
 
 
 def merge(source: Any, outputs: Sequence[str], settings: Settings, observer: Observer, client: Any = None) -> Result:
@@ -156,7 +176,7 @@ def _result_of(store: WorkStore, seconds: dict[str, float], observer: Observer) 
         observer.warn(message)
     light = None
     if not plan.outputs:
-        stored = export.radiance_of(store)
+        stored = radiance_of(store)
         light = replace(stored, pixels=stored.pixels[...])
     return Result(
         outputs=plan.targets,

@@ -12,6 +12,17 @@ from tilehdr.sensor.model import SensorModel
 
 
 @dataclass(frozen=True)
+class Sphere:
+    """Where a panorama lies in the image of the whole sphere, in its own pixels, as GPano XMP states it."""
+
+    full_width: int  # of 360°
+    full_height: int
+    left: int = 0
+    top: int = 0
+    projection: str = "equirectangular"  # or "cylindrical"
+
+
+@dataclass(frozen=True)
 class Radiance:
     """Linear light in the reference frame's geometry: 0 is black, 1 the white of the shortest exposure."""
 
@@ -27,6 +38,9 @@ class Radiance:
     f_number: float | None = None
     wrap: bool = False  # the left and right edges meet
     noise_floor: float = 0.0  # the light that is as strong as its noise, before denoising; 0 when unknown
+    # (y, x) of bool or uint8 that slices as `pixels` does, and is 0 where no frame reaches. None if all is covered.
+    coverage: Any = None
+    sphere: Sphere | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
