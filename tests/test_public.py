@@ -26,6 +26,7 @@ FLAGS = {
     "render": f"-o --output --memory --workers --overwrite {LOOK} {MESSAGES}",
     "info": f"-o --output --reference {LIGHT} {MACHINE} {MESSAGES}",
     "demo": f"-o --output --overwrite {MESSAGES}",
+    "darktable": f"--remove --config-dir {MESSAGES}",
     "run": "",
     "part": f"--of {MESSAGES}",
     "status": MESSAGES,

@@ -1,5 +1,6 @@
 """What a folder of camera files holds: brackets, strays and other files. Reads headers only."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -68,6 +69,22 @@ def read_card(folder: str, size: int | None, observer: Observer, headerless: Hea
     if not sources.exists(folder) or (not sources.is_url(folder) and not Path(folder).is_dir()):
         raise InputError(f"{folder}: no such folder. Give the folder that holds the frames.")
     names = [name for name in retry(sources.names_below, folder) if not _OWN_FOLDER.search(name)]
+    return _card_of(folder, names, size, observer, headerless)
+
+
+def read_selection(files: Sequence[str], observer: Observer) -> Card:
+    """The card of just these local files. Its folder is the deepest that holds them all."""
+    try:
+        folder = os.path.commonpath([Path(file).parent for file in files])
+    except ValueError as error:
+        raise InputError(f"{files[0]}: other frames are on another drive. Take one drive's at a time.") from error
+    names = sorted((Path(file).relative_to(folder).as_posix() for file in files), key=sources.natural_order)
+    return _card_of(folder, names, None, observer, None)
+
+
+def _card_of(
+    folder: str, names: list[str], size: int | None, observer: Observer, headerless: Headerless | None
+) -> Card:
     found = _read_shots(folder, names, observer, headerless)
     shots = _without_copies([shot for shot in found if not shot.is_picture])
     pictures = _without_copies(_unpaired([shot for shot in found if shot.is_picture], shots))
@@ -118,14 +135,18 @@ def _grouped(shots: list[Shot], size: int | None) -> list[list[Shot]]:
     return brackets
 
 
+def name_of(shots: Sequence[Shot]) -> str:
+    """After the first and the last."""
+    ending = f"-{sources.base_name(shots[-1].stem)[-_LONGEST_ENDING:]}" if len(shots) > 1 else ""
+    return shots[0].stem + ending
+
+
 def _named(brackets: list[list[Shot]]) -> dict[str, list[Shot]]:
-    """Name each after its first and last shots, in a way that differs even on a disk that ignores case."""
+    """Name each in a way that differs even on a disk that ignores case."""
     named = {}
     uses: Counter[str] = Counter()
     for bracket in sorted(brackets, key=lambda bracket: sources.natural_order(bracket[0].name)):
-        name = bracket[0].stem
-        if len(bracket) > 1:
-            name += "-" + sources.base_name(bracket[-1].stem)[-_LONGEST_ENDING:]
+        name = name_of(bracket)
         uses[name.casefold()] += 1
         if (number := uses[name.casefold()]) > 1:
             name += f"-{number}"

@@ -17,6 +17,7 @@ COMMANDS = {
     "render": "Develop a merged result again.",
     "info": "Show what is read and measured, and the plan.",
     "demo": "Simulate a bracket and merge it.",
+    "darktable": "Add a panel to darktable, or remove it.",
     "run": "Run a TOML job file.",
     "part": "Run part of a planned job, as one task of a job array.",
     "status": "Show how far a planned or interrupted job is.",
