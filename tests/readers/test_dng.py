@@ -166,3 +166,12 @@ def test_lossless_jpeg_in_the_shapes_that_converters_and_phones_use(path, patter
     storage = {"shape": image.shape, "dtype": "u2", "compression": "zlib", **({"tile": (48, 64)} if tiled else {})}
     patch(write_raw(path, iter([data]), 1, pattern, storage=storage), Compression=7)
     np.testing.assert_array_equal(read(path)[0], image)
+
+
+def test_a_tile_that_claims_gigabytes_is_not_decoded(path):
+    storage = {"compression": "jpeg", "compressionargs": {"lossless": True, "bitspersample": 14}}
+    data = bytearray(write_raw(path, noise((16, 16)), storage=storage).read_bytes())
+    data[(size := data.index(b"\xff\xc3") + 5) : size + 4] = b"\xff\x00\xff\x00"
+    path.write_bytes(data)
+    with pytest.raises(InputError, match="claims 65280×65280 pixels"):
+        read(path)

@@ -128,3 +128,15 @@ def test_the_camera_and_its_clock_are_read(tmp_path):
 def test_what_cannot_be_used_is_refused_by_name(data, message, tmp_path):
     with pytest.raises(InputError, match=message):
         opened(tmp_path, data).read(0)
+
+
+def test_a_damaged_timestamp_does_not_stretch_the_clip(tmp_path):
+    last = video_frame(3, ramp(14), time=2**60)
+    assert opened(tmp_path, START + frames(0, 1, 2) + last).timing.times == ()
+
+
+def test_a_lossless_frame_that_claims_gigabytes_is_not_decoded(tmp_path):
+    frame = bytearray(video_frame(0, ramp(14), lossless=True))
+    frame[(size := frame.index(b"\xff\xc3") + 5) : size + 4] = b"\xff\x00\xff\x00"
+    with pytest.raises(InputError, match="claims 65280×65280 pixels"):
+        opened(tmp_path, mlv_header(video_class=0x21) + raw_info(SHAPE) + frame).read(0)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 _NTSC = [Fraction(1000 * whole, 1001) for whole in (24, 30, 48, 60, 120, 240)]
+_LONGEST_PAUSE = 600  # seconds. A damaged timestamp would otherwise be filled with years of silence.
 
 
 class Track(NamedTuple):
@@ -31,10 +32,11 @@ class Timing:
 
     @classmethod
     def of(cls, rate: Fraction, times: np.ndarray, timecode: str | None, sound: str | None) -> "Timing":
-        """From the time of every frame. Times that run backwards or stand still are of no use."""
+        """From the time of every frame. Times that run backwards, stand still or leap are of no use."""
         since = times - times[0]
-        is_uneven = np.abs(since * float(rate) - np.arange(len(times))).max() > 0.5 and np.diff(since).min() > 1e-3
-        return cls(str(rate), tuple(since.round(6).tolist()) if is_uneven else (), timecode, sound, float(times[0]))
+        is_uneven = np.abs(since * float(rate) - np.arange(len(times))).max() > 0.5
+        are_kept = is_uneven and np.diff(since).min() > 1e-3 and np.diff(since).max() < _LONGEST_PAUSE + 1 / rate
+        return cls(str(rate), tuple(since.round(6).tolist()) if are_kept else (), timecode, sound, float(times[0]))
 
 
 def plausible_rate(frames: float, seconds: float = 1) -> Fraction | None:

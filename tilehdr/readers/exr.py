@@ -36,11 +36,11 @@ def open_image_files(source: str) -> Iterator[list[ImageFile]]:
                 with path.open("wb") as copy:
                     shutil.copyfileobj(file, copy)
         OpenImageIO.attribute("limits:imagesize_MB", 0)  # its limit guards whole-image reads
-        image = OpenImageIO.ImageInput.open(str(path))
-        if image is None:
-            raise damaged(source, OpenImageIO.geterror().strip()[-200:] or "its header cannot be read")
-        stack.callback(image.close)
-        with reading(source):
+        with reading(source):  # Its message may quote bytes that are no text.
+            image = OpenImageIO.ImageInput.open(str(path))
+            if image is None:
+                raise damaged(source, OpenImageIO.geterror().strip()[-200:] or "its header cannot be read")
+            stack.callback(image.close)
             stored = _stored(source, image, size)
         yield [stored]
 
@@ -81,7 +81,7 @@ def _stored(source: str, image: Any, size: int) -> ImageFile:
     def read(box: Box) -> np.ndarray:
         window = np.empty((*box.shape, len(channels)), np.float32)
         for piece in _pieces(spec, box):
-            with lock:
+            with lock, reading(source):
                 values = _read_piece(source, image, piece)
             part = piece.intersect(box)
             window[part.relative_to(box).slices] = values[part.relative_to(piece).slices][..., channels]

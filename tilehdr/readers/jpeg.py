@@ -1,37 +1,30 @@
 """JPEG pictures. libjpeg fills what is missing with grey and only warns; simplejpeg passes its warnings on."""
 
 import re
-import struct
-from collections import defaultdict
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
 import simplejpeg
 
 from tilehdr.errors import InputError
+from tilehdr.formats import jpeg_header
 from tilehdr.readers import picture
 from tilehdr.readers.image_file import ImageFile
 from tilehdr.storage.sources import damaged, open_source, reading
 
-_APP1, _APP2, _SCAN = 0xE1, 0xE2, 0xDA
-_FRAME_HEADERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
+_APP1, _APP2 = 0xE1, 0xE2
 _PIXELS_PER_BYTE = 1024  # A progressive file spends at least a bit on each block of 64.
-_MOST_SEGMENTS = 10_000
 # What libjpeg says of sound files from some cameras, and of samplings that only its general interface decodes.
 _HARMLESS = re.compile(r"\b\d\d? extraneous bytes|Invalid SOS|unknown JFIF|subsampling", re.IGNORECASE)
 
 
 def open_image_files(source: str) -> AbstractContextManager[list[ImageFile]]:
     with open_source(source) as file, reading(source):
-        segments = _segments(source, file)
-        header = next((data for marker in _FRAME_HEADERS for data in segments[marker]), None)
-        if header is None:
-            raise damaged(source, "it has no frame header")
-        bits, height, width, samples = struct.unpack_from(">BHHB", header)
+        segments = jpeg_header.read_segments(file)
+        bits, height, width, samples = jpeg_header.frame_header(segments)
     if bits != 8 or samples not in (1, 3):
         kind = f"{bits} bits" if bits != 8 else "CMYK or other inks"
         raise InputError(f"{source}: a JPEG with {kind} cannot be merged. Export it as RGB, in 8 bits or as TIFF.")
@@ -47,22 +40,6 @@ def open_image_files(source: str) -> AbstractContextManager[list[ImageFile]]:
     image = replace(image, profile=profile, encoding="srgb", lossy=True, preview=preview)
     exif = next(iter(parts(_APP1, b"Exif\0")), b"")[1:]
     return nullcontext([picture.with_metadata(image, exif, b"".join(parts(_APP1, b"http://ns.adobe.com/xap/1.0/\0")))])
-
-
-def _segments(source: str, file: BinaryIO) -> dict[int, list[bytes]]:
-    """The data of each marker before the first scan."""
-    segments: dict[int, list[bytes]] = defaultdict(list)
-    file.seek(2)
-    previous = b""
-    for _ in range(_MOST_SEGMENTS):
-        if not (byte := file.read(1)):
-            break
-        if previous == b"\xff" and byte not in b"\xff\0":  # Markers may be padded.
-            if byte[0] == _SCAN:
-                return segments
-            segments[byte[0]].append(file.read(max(int.from_bytes(file.read(2)) - 2, 0)))
-        previous = byte
-    raise damaged(source, "its header does not lead to a picture")
 
 
 def _decode(source: str, samples: int, height: int = 0, width: int = 0) -> np.ndarray:

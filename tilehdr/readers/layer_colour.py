@@ -40,6 +40,8 @@ def _camera(primaries: np.ndarray) -> Camera:
 
 def camera_of_chromaticities(xy: Sequence[float]) -> Camera:
     """From x and y of red, green, blue and white."""
+    if not (np.abs(xy).max() < 10 and xy[7] > 0.01):
+        raise ValueError("the primaries that it states make no sense")
     xyz = np.array([(x, y, 1 - x - y) for x, y in np.reshape(xy, (4, 2))]).T
     return _camera(xyz[:, :3] * np.linalg.solve(xyz[:, :3], xyz[:, 3] / xyz[1, 3]))
 

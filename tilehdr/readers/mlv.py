@@ -10,7 +10,7 @@ import numpy as np
 
 from tilehdr.develop.balance import black_body
 from tilehdr.errors import InputError
-from tilehdr.formats import limits
+from tilehdr.formats import jpeg_header, limits
 from tilehdr.formats.timing import Timing, Track, plausible_rate
 from tilehdr.readers.mlv_blocks import Blocks, read_blocks
 from tilehdr.sensor.frame import Camera, Frame
@@ -73,6 +73,7 @@ class Mlv:
         with reading(name):
             if self._blocks.header.video_class & _LOSSLESS:
                 # The JPEG's own rows and components need not be the frame's: only the order of samples counts.
+                jpeg_header.check_samples(data, height * width)
                 samples = imagecodecs.jpeg_decode(data).ravel()
                 if samples.size != height * width or int(samples.max()) >> max(self._bits, _SENSOR_BITS):
                     raise damaged(name, "its lossless JPEG does not hold the frame")

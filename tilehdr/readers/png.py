@@ -17,6 +17,7 @@ from tilehdr.storage.sources import damaged, open_source, reading, size_of
 
 _SAMPLES = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}  # by colour type
 _PIXELS_PER_BYTE = 8 * 1032  # Deflate's limit, at one bit a pixel
+_KEYWORDS = (b"XML:com.adobe.xmp", b"Raw profile type exif", b"Raw profile type APP1")
 _UNIT = 100_000  # of gAMA and cHRM
 
 
@@ -40,7 +41,7 @@ def open_image_files(source: str) -> AbstractContextManager[list[ImageFile]]:
 
 
 def _chunks(source: str, file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
-    """The name and data of each chunk but the pixels. Text comes by its keyword, and inflated."""
+    """The name and data of each chunk but the pixels. Metadata in text comes by its keyword, and inflated."""
     size, place = size_of(file), 8
     while place + 12 <= size:
         file.seek(place)
@@ -54,6 +55,8 @@ def _chunks(source: str, file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
             data = file.read(length)
             if name in (b"tEXt", b"zTXt", b"iTXt"):
                 keyword, _, text = data.partition(b"\0")
+                if keyword not in _KEYWORDS:  # Each may inflate a thousandfold.
+                    continue
                 is_deflated = name == b"zTXt" or (name == b"iTXt" and text[:1] == b"\1")
                 text = text[2:].split(b"\0", 2)[-1] if name == b"iTXt" else text[is_deflated:]
                 name, data = keyword, _inflated(text) if is_deflated else text

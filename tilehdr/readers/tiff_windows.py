@@ -17,7 +17,7 @@ from tifffile import COMPRESSION, FILETYPE, PHOTOMETRIC, PREDICTOR
 
 from tilehdr.box import Box
 from tilehdr.errors import InputError
-from tilehdr.formats import limits
+from tilehdr.formats import jpeg_header, limits
 from tilehdr.formats.windows import Windows
 from tilehdr.readers import tiff_strips
 from tilehdr.storage.sources import damaged, is_url, open_source, reading
@@ -182,6 +182,8 @@ class _Pieces:
             return last[1]
         data = _piece_data(self.page, self.lock, index, 0, self.page.databytecounts[index])
         tiff_strips.check_start(self.page.compression, data)
+        if self.page.compression in (COMPRESSION.JPEG, COMPRESSION.JPEG_LOSSY):
+            jpeg_header.check_samples(data, self.rows * self.columns * self.samples)
         (piece,), _, _ = self.decoder(data, index, jpegtables=self.page.jpegtables)
         self.last[plane] = index, piece
         return piece

@@ -198,4 +198,7 @@ def apply_curves(data: bytes, values: np.ndarray, box: Box) -> None:
             table = np.frombuffer(terms, ">u2")
             part[...] = table.take(np.rint(part * 65535).astype(np.int32), mode="clip") / 65535
         else:
-            part[...] = np.polyval(np.frombuffer(terms, ">f8")[8::-1].astype(np.float32), part)
+            coefficients = np.frombuffer(terms, ">f8")[8::-1]
+            if not np.abs(coefficients).max() < 1e9:
+                raise ValueError("a curve is malformed")
+            part[...] = np.polyval(coefficients.astype(np.float32), part)
