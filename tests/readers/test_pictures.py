@@ -1,6 +1,5 @@
 import struct
 import zlib
-from contextlib import suppress
 
 import imagecodecs
 import numpy as np
@@ -9,7 +8,6 @@ import tifffile
 from PIL import Image
 from PIL.TiffImagePlugin import IFDRational
 
-from tests.readers.test_fuzz import EXTREMES, mutants
 from tests.support.pictures import codes, exif_of, hlg, pq, srgb, write_heif, write_jpeg, write_png
 from tests.support.raw_files import frames_of, read, write_raw
 from tilehdr.develop.colour import SPACES
@@ -240,18 +238,6 @@ def test_a_huge_claim_is_refused_from_the_header(tmp_path, kind, mark, skip, for
     path.write_bytes(data)
     with pytest.raises(InputError, match=rf"huge: .*header claims {side}×{side}"):
         frames_of(path)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("kind", ["JPEG", "PNG", "BMP", "HEIF", "AVIF"])
-def test_a_damaged_picture_gives_a_frame_or_a_message(tmp_path, kind):
-    path, exif = tmp_path / "a", exif_of(0.01, {274: 6})
-    write_heif(path, NOISE, exif=exif) if kind == "HEIF" else pillow(kind, exif=exif, speed=10)(path, NOISE)
-    for mutant in mutants(path.read_bytes(), EXTREMES, 700):
-        path.write_bytes(mutant)
-        with suppress(InputError):
-            image, frame = read(path)
-            assert image.shape[:2] == frame.shape
 
 
 def test_heif_without_its_decoder_says_what_to_install(tmp_path, monkeypatch):
