@@ -19,9 +19,11 @@ LIGHT = """--preset --strength --crop --wrap --align --no-align --keep-hot-pixel
     --fill-clipped --no-fill-clipped --camera-profile"""
 MACHINE = "--memory --workers --tile --work-dir"
 JOB = f"-o --output --plan-only --keep-work --scheduler --overwrite {LIGHT} {LOOK} {MACHINE} {MESSAGES}"
+CANVAS = "--projection --scale --preview --project --save-project"
 FLAGS = {
     "merge": f"{JOB} --reference --report",
     "batch": f"{JOB} --reference --format --size --match --dry-run",
+    "panorama": f"{JOB.replace('--crop --wrap', '')} --reference --report --size {CANVAS}",
     "video": f"{JOB} --window --step --frames --skip-corrupt --fps --codec",
     "render": f"-o --output --memory --workers --overwrite {LOOK} {MESSAGES}",
     "info": f"-o --output --reference {LIGHT} {MACHINE} {MESSAGES}",
@@ -42,11 +44,13 @@ def flags_of(name):
 def test_the_public_names_are_few_and_documented():
     assert tilehdr.__all__ == [
         "InputError",
+        "Panorama",
         "ResourceError",
         "Result",
         "Settings",
         "TilehdrError",
         "merge",
+        "panorama",
         "stream",
         "video",
     ]
@@ -58,6 +62,8 @@ def test_the_public_names_are_few_and_documented():
     ("name", "parameters"),
     [
         ("merge", "frames output settings client progress changes"),
+        ("panorama", "card output settings client progress changes"),
+        ("Panorama", "outputs shape projection positions from_grid left_out seconds warnings"),
         ("video", "clip output settings client progress changes"),
         ("stream", "clip settings changes"),
         ("Result", "outputs shape frames reference exposures seconds warnings _light"),
@@ -67,7 +73,7 @@ def test_the_parameters(name, parameters):
     assert list(inspect.signature(getattr(tilehdr, name)).parameters) == parameters.split()
 
 
-@pytest.mark.parametrize(("name", "methods"), [("Settings", []), ("Result", ["to_xarray"])])
+@pytest.mark.parametrize(("name", "methods"), [("Settings", []), ("Result", ["to_xarray"]), ("Panorama", [])])
 def test_the_classes_have_no_other_public_members(name, methods):
     kind = getattr(tilehdr, name)
     known = {each.name for each in fields(kind)}

@@ -8,14 +8,27 @@ from typing import TYPE_CHECKING
 
 from tilehdr.errors import InputError, ResourceError, TilehdrError
 
-__all__ = ["InputError", "ResourceError", "Result", "Settings", "TilehdrError", "merge", "stream", "video"]
+__all__ = [
+    "InputError",
+    "Panorama",
+    "ResourceError",
+    "Result",
+    "Settings",
+    "TilehdrError",
+    "merge",
+    "panorama",
+    "stream",
+    "video",
+]
 
 # Loaded on first use, so that the command line starts quickly.
-_HOMES = {"merge": "api", "stream": "api", "video": "api", "Result": "jobs.merge", "Settings": "settings"}
+_HOMES = dict.fromkeys(("merge", "panorama", "stream", "video"), "api")
+_HOMES |= {"Panorama": "jobs.panorama", "Result": "jobs.merge", "Settings": "settings"}
 
 if TYPE_CHECKING:
-    from tilehdr.api import merge, stream, video
+    from tilehdr.api import merge, panorama, stream, video
     from tilehdr.jobs.merge import Result
+    from tilehdr.jobs.panorama import Panorama
     from tilehdr.settings import Settings
 
     __version__: str

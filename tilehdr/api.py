@@ -11,9 +11,12 @@ from tilehdr.clip.settings import VideoSettings
 from tilehdr.engine.observer import Observer, StageProgress
 from tilehdr.errors import InputError, own_errors
 from tilehdr.jobs import merge as merge_job
+from tilehdr.jobs import panorama as panorama_job
 from tilehdr.jobs import video as video_job
 from tilehdr.jobs.merge import Result
+from tilehdr.jobs.panorama import Panorama
 from tilehdr.settings import Location, Settings, changed
+from tilehdr.stitch.settings import PanoramaSettings
 from tilehdr.writers.zarr_result import to_xarray
 
 if TYPE_CHECKING:
@@ -67,6 +70,52 @@ def merge(
     _check_arguments(settings, client, progress)
     settings = changed(settings or Settings(), changes, "tilehdr.merge")
     return merge_job.merge(frames, _paths_of(output), settings, Observer(progress), client)
+
+
+@own_errors()
+def panorama(
+    card: Location,
+    output: Location | Sequence[Location],
+    settings: Settings | None = None,
+    *,
+    client: "Client | None" = None,
+    progress: StageProgress | None = None,
+    **changes: Any,
+) -> Panorama:
+    """Merge each position on a card, place them, and blend them into one HDR panorama.
+
+    Parameters
+    ----------
+    card
+        The folder, as a path or URL. A position is a bracket or a single frame.
+    output
+        One or several files to write; the suffix chooses the format.
+    settings, **changes
+        The options of a merge, and by name those of a panorama: `projection`, `scale`, `preview`, `size`, `project`,
+        `save_project`.
+    client, progress
+        As for `merge`.
+
+    Returns
+    -------
+    Panorama
+        What was written, and which positions are in it.
+
+    Raises
+    ------
+    InputError, ResourceError
+        As for `merge`. Positions that do not connect are an InputError.
+
+    Examples
+    --------
+    >>> tilehdr.panorama("card", ["pano.btf", "pano.dzi"], memory="2GB")
+    """
+    _check_arguments(settings, client, progress)
+    if not isinstance(card, str | os.PathLike) or "\0" in str(card):
+        raise InputError(f"The card cannot be {card!r}. Give the path or URL of a folder.")
+    observer, chosen = Observer(progress), changed(PanoramaSettings.of(settings), changes, "tilehdr.panorama")
+    found = panorama_job.card_in(os.fspath(card), chosen, observer)
+    return panorama_job.stitch(found, _paths_of(output), chosen, observer, client)
 
 
 @own_errors()

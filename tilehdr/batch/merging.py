@@ -1,15 +1,19 @@
 """A batch's stages. A part of the first merges one bracket; the second lists the failures of a job array."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from tilehdr.batch.planning import BatchItem, BatchPlan, frames_of, schedule_of
 from tilehdr.batch.series import on_series_scale
 from tilehdr.develop.look import parse_white_balance
 from tilehdr.engine.merge import MemoryArrays, merge_files
-from tilehdr.engine.spec import specify
+from tilehdr.engine.plan import Schedule
+from tilehdr.engine.spec import MergeSpec, specify
 from tilehdr.errors import InputError, TilehdrError
 from tilehdr.formatting import counted
 from tilehdr.sensor.frame import Warn
+from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import look_of
 from tilehdr.storage.faults import retry
 from tilehdr.storage.paths import refuse_changed
@@ -44,16 +48,20 @@ def _merge(item: BatchItem, plan: BatchPlan, warn: Warn) -> None:
     planned = schedule_of(spec, outputs, plan.share)
     if item.scale.neutral and parse_white_balance(look.white_balance) == "auto":
         look = replace(look, white_balance="camera")  # measured once, for the series
-    # A bracket too large for memory keeps its arrays on disk, in a folder that its next attempt finds again.
     location = store_location(plan.settings.work_dir, item.outputs, False, fingerprint(item.outputs))
-    with holding(scratch := WorkStore(None if planned.in_memory else location), resumable=False):
-        clear(scratch)
-        arrays = scratch if scratch.location else MemoryArrays()
-        workers = min(planned.at_once[stage] for stage in ("read", "align", "fuse"))
-        radiance = on_series_scale(merge_files(spec, arrays, planned.tile, workers, warn), item.scale)
+    with merged(spec, planned, location, warn) as radiance:
         refuse_changed(plan.stamps, item.sources)
         for output in outputs:
-            write_output(radiance, output, look, workers=planned.writers, warn=warn)
+            write_output(on_series_scale(radiance, item.scale), output, look, workers=planned.writers, warn=warn)
+
+
+@contextmanager
+def merged(spec: MergeSpec, planned: Schedule, location: str, warn: Warn) -> Iterator[Radiance]:
+    """A bracket's light. One too large for memory keeps its arrays at `location`, which its next attempt clears."""
+    with holding(scratch := WorkStore(None if planned.in_memory else location), resumable=False):
+        clear(scratch)
+        workers = min(planned.at_once[stage] for stage in ("read", "align", "fuse"))
+        yield merge_files(spec, scratch if scratch.location else MemoryArrays(), planned.tile, workers, warn)
 
 
 def missing_parts(store: WorkStore) -> list[int]:

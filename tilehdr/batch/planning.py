@@ -130,16 +130,21 @@ def make_plan(
     items, summary = _with_scales(batch, to_do), f"{counted(len(to_do), 'bracket')} to merge"
     if not largest:
         return BatchPlan(items, batch.settings, capacity, 1, 1.0, stamps), f"{summary}."
-    per_process, room = ceil(len(to_do) / capacity.processes), capacity.memory - BASELINE
-    alone = schedule_of(largest[0], to_do[0].outputs, Capacity(capacity.memory, 1))
-    at_once = max(min(most_at_once, per_process, room // (alone.memory - BASELINE)), 1)
-    share = Capacity(BASELINE + room // at_once, capacity.threads // at_once)
+    per_process = ceil(len(to_do) / capacity.processes)
+    share, at_once, seconds = shared_out(largest[0], to_do[0].outputs, capacity, min(most_at_once, per_process))
     each = schedule_of(largest[0], to_do[0].outputs, share)
     summary += (
         f", {at_once} at a time in each process: about {size_text(BASELINE + at_once * (each.memory - BASELINE))} "
         f"of memory, roughly {time_text(each.wall_seconds * ceil(per_process / at_once))}."
     )
-    return BatchPlan(items, batch.settings, share, at_once, alone.wall_seconds, stamps), summary
+    return BatchPlan(items, batch.settings, share, at_once, seconds, stamps), summary
+
+
+def shared_out(spec: MergeSpec, outputs: Sequence[str], capacity: Capacity, most: int) -> tuple[Capacity, int, float]:
+    """What each bracket may use, how many of at `most` then run together in a process, and the seconds of one."""
+    alone, room = schedule_of(spec, outputs, Capacity(capacity.memory, 1)), capacity.memory - BASELINE
+    at_once = max(min(most, room // (alone.memory - BASELINE)), 1)
+    return Capacity(BASELINE + room // at_once, capacity.threads // at_once), at_once, alone.wall_seconds
 
 
 def _with_scales(batch: Batch, to_do: Sequence[BatchItem]) -> tuple[BatchItem, ...]:

@@ -95,12 +95,12 @@ def _common_neutral(middles: list[Frame], settings: Settings) -> Neutral | None:
     half = len(middles) // 2
     for frame in middles[half:] + middles[:half]:
         with suppress(InputError):  # its own bracket reports it
-            return choose_neutral(_light_of(frame, settings), choice)
+            return choose_neutral(light_of(frame, settings), choice)
     return None
 
 
-def _light_of(header: Frame, settings: Settings) -> Radiance:
-    """One frame as if it were a result, so that its white balance can be chosen as a result's is."""
+def light_of(header: Frame, settings: Settings) -> Radiance:
+    """One frame as if it were a result, so that it can be measured and developed as one."""
     hints = section(settings, FRAMES) | {"exposures": None}
     frames = inputs.describe(header.source, **hints, isolate=True, warn=lambda message: None)
     image, frame = inputs.decode(with_profile(frames, settings.camera_profile)[header.page])
@@ -111,7 +111,8 @@ def _light_of(header: Frame, settings: Settings) -> Radiance:
         return (image[box.slices] - black) / (per_pixel(whites, frame.layout, box) - black)
 
     pixels = Windows(image.shape, np.dtype(np.float32), light)
-    return Radiance(pixels, frame.layout, frame.camera, (1.0,) * frame.layout.planes, brightness=1.0)
+    clip = (1.0,) * frame.layout.planes
+    return Radiance(pixels, frame.layout, frame.camera, clip, 1.0, frame.seconds, frame.iso, frame.f_number)
 
 
 def on_series_scale(radiance: Radiance, match: SeriesScale) -> Radiance:

@@ -11,8 +11,9 @@ from tilehdr.cli.process import prepare, quick_exit
 
 # In the order of the help. Most are a module of this package with a `command`.
 COMMANDS = {
-    "merge": "Merge one bracket or panorama into an HDR image.",
+    "merge": "Merge one bracket, or stitched layers, into an HDR image.",
     "batch": "Find the brackets in a folder, and merge each.",
+    "panorama": "Stitch the positions on a card into an HDR panorama.",
     "video": "Turn a sequence of alternating exposures into HDR video.",
     "render": "Develop a merged result again.",
     "info": "Show what is read and measured, and the plan.",
@@ -29,6 +30,7 @@ Examples:
   tilehdr demo
   tilehdr merge a.dng b.dng c.dng -o out.dng -o out.jpg
   tilehdr batch DCIM -o merged
+  tilehdr panorama card -o pano.exr -o pano.jpg
   tilehdr video clip -o clip.mp4
 
 `tilehdr COMMAND --help` lists a command's options.

@@ -11,7 +11,7 @@ from tilehdr.option import kinds
 F = TypeVar("F", bound=Callable[..., Any])
 
 LOOK, MESSAGES = "Rendering and formats", "Messages"
-_PATHS = dict.fromkeys(("report", "work_dir", "camera_profile"), click.Path(readable=False))
+_PATHS = dict.fromkeys(("report", "work_dir", "camera_profile", "project", "save_project"), click.Path(readable=False))
 
 
 class Flag(click.Option):

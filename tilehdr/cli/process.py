@@ -17,10 +17,16 @@ def prepare() -> None:
     # Dask supplies the threads.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(name, "1")
-    # Numba and Dask load SciPy wherever it is installed. tilehdr uses none of it.
+    # Numba and Dask load SciPy wherever it is installed. Only placing a panorama needs it.
     sys.modules.setdefault("scipy", None)  # type: ignore[arg-type]
     # Libraries make some 400,000 objects as they load. Searching them for cycles finds nothing.
     gc.set_threshold(50_000)
+
+
+def allow_scipy() -> None:
+    """Call once Numba is imported."""
+    if sys.modules.get("scipy", True) is None:
+        del sys.modules["scipy"]
 
 
 @contextmanager

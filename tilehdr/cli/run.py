@@ -9,7 +9,7 @@ import click
 from tilehdr.errors import InputError
 
 JOB_FILE_VERSION = 1
-_RUNNABLE = ("merge", "batch", "video", "render")
+_RUNNABLE = ("merge", "batch", "panorama", "video", "render")
 
 
 @click.command("run", context_settings={"ignore_unknown_options": True})
@@ -19,7 +19,7 @@ _RUNNABLE = ("merge", "batch", "video", "render")
 def command(context: click.Context, job: str, flags: Sequence[str]) -> None:
     """Run the TOML file JOB. Its keys are a command's flags, and FLAGS override them.
 
-    Paths in it are relative to the file. `command` is merge unless it says batch, video or render.
+    Paths in it are relative to the file. `command` is merge unless it says batch, panorama, video or render.
 
     \b
     Example:

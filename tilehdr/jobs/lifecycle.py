@@ -91,7 +91,12 @@ def _start(job: Job, observer: Observer) -> bool:
 
 
 # The module and the class of each kind of job. A store picks from here, and never names code itself.
-_JOBS = {"bracket": ("merge", "MergeJob"), "batch": ("batch", "BatchJob"), "video": ("video", "VideoJob")}
+_JOBS = {
+    "bracket": ("merge", "MergeJob"),
+    "batch": ("batch", "BatchJob"),
+    "video": ("video", "VideoJob"),
+    "panorama": ("panorama", "PanoramaJob"),
+}
 
 
 @dataclass(frozen=True)

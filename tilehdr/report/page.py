@@ -42,15 +42,15 @@ class Report:
 
 def write_report(report: Report, path: str | os.PathLike[str], look: Look, *, workers: int = 1) -> None:
     whole, *crops = compare(report.result, report.before, report.motion, look, workers)
-    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in report.warnings)
     times = {**report.seconds, "total": sum(report.seconds.values())}
     settings = [(name, value) for name, value in report.settings.items() if value is not None]
     farthest = max(float(np.percentile(np.nan_to_num(report.motion), 99.9)), 1)
-    template = Template((files("tilehdr.report") / "page.html").read_text("utf-8"))
-    page = template.substitute(
+    fill_page(
+        "page.html",
+        path,
         title=escape(_name(report, report.reference)),
         facts=escape(_facts(report)),
-        warnings=f'<ul id="warnings">{warnings}</ul>' if warnings else "",
+        warnings=warning_list(report.warnings),
         whole=_slider(whole),
         crops="".join(map(_slider, crops)),
         frames=_frame_table(report) + _findings(report),
@@ -60,11 +60,21 @@ def write_report(report: Report, path: str | os.PathLike[str], look: Look, *, wo
         shares=_maps(report, report.shares, range(len(report.frames))),
         farthest=f"{farthest:.1f}",
         motion=_maps(report, report.motion / farthest, _aligned(report)) or "<p>No other frame was aligned.</p>",
-        settings=_table(("Setting", "Value"), settings),
-        times=_table(("Stage", "Seconds"), [(stage, f"{seconds:.1f}") for stage, seconds in times.items()]),
+        settings=table(("Setting", "Value"), settings),
+        times=table(("Stage", "Seconds"), [(stage, f"{seconds:.1f}") for stage, seconds in times.items()]),
     )
+
+
+def fill_page(body: str, path: str | os.PathLike[str], **html: str) -> None:
+    """Write the head that all reports share, and the template `body`."""
+    template = Template("".join((files("tilehdr.report") / name).read_text("utf-8") for name in ("head.html", body)))
     with staged(path) as draft:
-        draft.write_text(page, "utf-8", errors="replace")
+        draft.write_text(template.substitute(html), "utf-8", errors="replace")
+
+
+def warning_list(warnings: Sequence[str]) -> str:
+    items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
+    return f'<ul id="warnings">{items}</ul>' if items else ""
 
 
 def _name(report: Report, index: int) -> str:
@@ -88,7 +98,7 @@ def _slider(pair: Comparison) -> str:
     )
 
 
-def _table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     head = "".join(f"<th>{name}</th>" for name in heads)
     body = "".join(f"<tr>{''.join(f'<td>{escape(str(cell))}</td>' for cell in row)}</tr>" for row in rows)
     return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
@@ -96,7 +106,7 @@ def _table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def _frame_table(report: Report) -> str:
     rows = [_frame_row(report, index) for index in range(len(report.frames))]
-    return _table(list(rows[0]), [list(row.values()) for row in rows])
+    return table(list(rows[0]), [list(row.values()) for row in rows])
 
 
 def _findings(report: Report) -> str:

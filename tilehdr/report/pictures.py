@@ -84,7 +84,7 @@ def _crop_around(place: np.ndarray, shape: tuple[int, int]) -> Box:
 def heat_map(shares: np.ndarray, orientation: int = 1) -> str:
     """Values from 0 to 1, in the colours of `colour_scale`."""
     codes = np.rint(np.nan_to_num(shares).clip(0, 1) * 255).astype(np.uint8)
-    return _url(cv2.applyColorMap(turn_upright(codes, orientation), cv2.COLORMAP_VIRIDIS)[..., ::-1])
+    return data_url(cv2.applyColorMap(turn_upright(codes, orientation), cv2.COLORMAP_VIRIDIS)[..., ::-1])
 
 
 def colour_scale() -> str:
@@ -92,8 +92,8 @@ def colour_scale() -> str:
 
 
 def _url_of(picture: Picture, box: Box) -> str:
-    return _url(encode(picture.render(box), np.uint8))
+    return data_url(encode(picture.render(box), np.uint8))
 
 
-def _url(samples: np.ndarray) -> str:
+def data_url(samples: np.ndarray) -> str:
     return "data:image/jpeg;base64," + base64.b64encode(encode_jpeg(samples, 92)).decode()

@@ -1,0 +1,161 @@
+"""Where pictures without features belong, from the pattern in which the others were shot."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from math import pi
+
+import cv2
+import numpy as np
+
+from tilehdr.stitch.reduced import Reduced, sample, sample_mask, smoothed
+from tilehdr.stitch.view import View, angle_between, angles_of, rotation_of, samples, wrapped
+
+_UNEVEN = 0.15  # of the shorter side of a picture: how far positions may stray from a grid
+_BLANK = 0.06  # the standard deviation of the log of the light, besides a slope, that an overlap may differ by
+
+
+def place_from_grid(
+    views: dict[int, View], groups: list[list[int]], loose: Sequence[View], thumbnails: Sequence[np.ndarray]
+) -> dict[int, View]:
+    """The `views`, which are level, with each of the `groups` that finds a free place where its picture fits.
+
+    Indices count in the order of shooting. `loose` has each group's views against each other.
+    """
+
+    def put(placed: dict[int, View], members: list[int], turn: np.ndarray) -> bool:
+        moved = {index: replace(loose[index], rotation=turn @ loose[index].rotation) for index in members}
+        if fits := _fits(moved, placed, thumbnails):
+            placed.update(moved)
+        return fits
+
+    best = views
+    # A stranger takes no step of the grid. It is one of those that are not blank.
+    strangers = {members[0] for members in groups if len(members) == 1 and _roughness(thumbnails[members[0]]) > _BLANK}
+    everything = sorted({*views, *(index for members in groups for index in members)})
+    for order in [everything, [index for index in everything if index not in strangers]][: 1 + bool(strangers)]:
+        for expected in _grids(views, order):
+            placed, count = dict(views), 0
+            while count < len(placed):  # One may only touch another that is placed after it.
+                count = len(placed)
+                for members in groups:
+                    if members[0] in expected and members[0] not in placed:
+                        put(placed, members, _mean([expected[each] @ loose[each].rotation.T for each in members]))
+            best = max(best, placed, key=len)
+    best = dict(best)
+    for index in (members[0] for members in groups if len(members) == 1):
+        if index not in best and index not in strangers:
+            any(put(best, [index], place @ loose[index].rotation.T) for place in _gaps(best, index))
+    return best
+
+
+def _grids(views: dict[int, View], order: list[int]) -> Iterator[dict[int, np.ndarray]]:
+    """The rotations that each grid expects, for the few that fit best: by rows or columns, serpentine or not."""
+    known = np.array([step for step, index in enumerate(order) if index in views])
+    angles = np.array([angles_of(views[order[step]].rotation) for step in known])
+    lens = next(iter(views.values())).lens
+    side, roll = min(lens.shape) / lens.focal, _middle(angles[:, 2])
+    found: list[tuple[int, int, np.ndarray, np.ndarray]] = []
+    for length, serpentine in product(range(len(order), 1, -1), (False, True)):
+        row, column = np.divmod(np.arange(len(order)), length)
+        column = np.where(serpentine & (row % 2 == 1), length - 1 - column, column)
+        cells = np.full((row[-1] + 1, length, 2), np.nan)
+        cells[row[known], column[known]] = angles[:, :2]
+        across, down = (_usual_step(np.diff(cells, axis=axis)) for axis in (1, 0))
+        if across is None or (serpentine and down is None):
+            continue
+        if down is None:  # All other rows are blank, and so they are sky.
+            down = np.array([0, -0.7 * side if known[0] else 0.7 * side])
+        expected = np.outer(column, across) + np.outer(row, down)
+        offsets = angles[:, :2] - expected[known]
+        expected += [_middle(each) for each in offsets.T]
+        strays = np.linalg.norm(wrapped(angles[:, :2] - expected[known]), axis=1)
+        if (misfit := np.percentile(strays, 75) / side) < 2 * _UNEVEN:
+            found.append((round(misfit / _UNEVEN), len(found), expected, wrapped(angles[:, :2] - expected[known])))
+    for _, _, expected, offsets in sorted(found, key=lambda each: each[:2])[:8]:
+        # Steps made by hand add up, so each place follows the known ones that are near it.
+        nearness = 1 / (np.linalg.norm(expected[:, None] - expected[known], axis=2) / side + 0.1) ** 4
+        expected = expected + nearness @ offsets / nearness.sum(axis=1, keepdims=True)
+        yield {
+            index: rotation_of(place[0], place[1], roll)
+            for index, place in zip(order, expected, strict=True)
+            if index not in views
+        }
+
+
+def _usual_step(steps: np.ndarray) -> np.ndarray | None:
+    steps = steps[np.isfinite(steps[..., 0])]
+    return np.median(wrapped(steps), axis=0) if len(steps) else None
+
+
+def _middle(angles: np.ndarray) -> float:
+    mean = np.angle(np.exp(1j * angles).sum())
+    return float(mean + np.median(wrapped(angles - mean)))
+
+
+def _gaps(views: dict[int, View], index: int) -> list[np.ndarray]:
+    """Free places, for a card that follows no one grid: a pole, or a step from a view as other views lie from theirs.
+
+    Only those that are covered on two sides at least; and first, those near the pictures shot before and after.
+    """
+    placed = list(views.values())
+    angles, axes = np.array([angles_of(view.rotation) for view in placed]), np.array([view.axis for view in placed])
+    places = [rotation_of(0, pi / 2, 0), rotation_of(0, -pi / 2, 0)]
+    for own, axis in zip(angles, axes, strict=True):
+        for other in np.argsort(-axes @ axis)[1:5]:
+            yaw, pitch, _ = 2 * own - angles[other]
+            places.append(rotation_of(yaw, pitch, own[2]))
+    lens = placed[0].lens
+    rays, ranked = lens.rays(samples(lens, 9)), []
+    in_order = np.array([views[other].axis for other in (index - 1, index + 1) if other in views]).reshape(-1, 3)
+    for place in places:
+        if angle_between(axes, place[:, 2]).min() * lens.focal > 0.4 * min(lens.shape):
+            near = [placed[other] for other in np.argsort(-axes @ place[:, 2])[:12]]
+            covered = np.any([view.depth(view.pixels(rays @ place.T)) > 0 for view in near], axis=0).mean()
+            follows = (angle_between(in_order, place[:, 2]) < 1.5 * lens.reach).sum()
+            ranked += [(covered + 0.1 * follows, place)] if covered > 0.45 else []
+    return [place for _, place in sorted(ranked, key=lambda each: -each[0])]
+
+
+def _mean(rotations: Sequence[np.ndarray]) -> np.ndarray:
+    left, _, right = np.linalg.svd(np.sum(rotations, axis=0))
+    return left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+
+
+def _fits(new: dict[int, View], placed: dict[int, View], thumbnails: Sequence[np.ndarray]) -> bool:
+    """Whether the new views take no other's place, touch some, and agree with most that they touch."""
+    agreements = []
+    for (index, view), (other, theirs) in product(new.items(), placed.items()):
+        apart = angle_between(view.axis, theirs.axis)
+        if apart * view.lens.focal < 2 * _UNEVEN * min(view.lens.shape):
+            return False
+        if apart < view.lens.reach + theirs.lens.reach:
+            agreements.append(agreement(view, thumbnails[index], theirs, thumbnails[other]))
+    return sum(agreements) > 0
+
+
+def agreement(view: View, thumbnail: np.ndarray, other: View, theirs: np.ndarray) -> float:
+    """The share of a picture that overlaps another; negative if they show different things there."""
+    one, two = (
+        Reduced(own, np.divide(image.shape, own.lens.shape)[::-1], image)
+        for own, image in ((view, thumbnail), (other, theirs))
+    )
+    places = one.locate(two)
+    common = sample_mask(np.ones(theirs.shape), places)
+    if common.mean() < 0.02:
+        return 0.0
+    # Blurred within the overlap, by as much as the grid may be off.
+    inside = common.astype(np.float32)
+    first, second = (
+        smoothed(each * inside, 3) / smoothed(inside, 3).clip(1e-6) for each in (thumbnail, sample(theirs, places))
+    )
+    y, x = np.nonzero(common)
+    plane = np.column_stack([np.ones(len(x)), x, y])
+    values = np.column_stack([first[common], second[common]])
+    values = values - plane @ np.linalg.lstsq(plane, values)[0]
+    differs = np.std(values[:, 0] - values[:, 1]) > max(_BLANK, 0.6 * np.hypot(*values.std(axis=0)))
+    return float(-common.mean() if differs else common.mean())
+
+
+def _roughness(thumbnail: np.ndarray) -> float:
+    return float(np.std(thumbnail - cv2.GaussianBlur(thumbnail, (0, 0), 4)))
