@@ -16,6 +16,11 @@ class ResourceError(TilehdrError):
     """There is too little memory or disk. The message gives what is needed and what there is."""
 
 
+def install_extra(extra: str) -> str:
+    """The remedy for a missing package. tilehdr is on no index, so its name would find nothing, or a stranger's."""
+    return f'Run `pip install ".[{extra}]"` in your clone of tilehdr.'
+
+
 @contextmanager
 def own_errors() -> Iterator[None]:
     """Raise the machine's failures as the library's, so that a caller has one kind to catch."""

@@ -97,7 +97,7 @@ class Settings(Look):
 
     method: str = option(
         "wpca",
-        "wpca is the paper's method with corrections; paper is as published.",
+        "wpca is the paper's method with corrections; paper keeps to the paper, but for four stated departures.",
         choices=("wpca", "paper", "barycentre", "classic"),
         section=PAPER,
     )

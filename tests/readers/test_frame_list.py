@@ -83,3 +83,9 @@ def test_a_list_has_a_limit(entries, monkeypatch):
     monkeypatch.setattr(text, "MAX_TEXT_BYTES", 20)
     with pytest.raises(InputError, match="the limit for a text file"):
         entries(PLAIN)
+
+
+@pytest.mark.parametrize("space", [" ", "\xa0", "\u202f"])
+def test_a_level_may_have_a_space_after_its_thousands(entries, space):
+    (entry,) = entries(f"file;black;white\nsub/b.tif;64 640 64 640;16{space}383\n")
+    assert (entry.black, entry.white) == ((64, 640, 64, 640), (16383,))

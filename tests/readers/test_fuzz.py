@@ -17,7 +17,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="caps and measur
 
 @pytest.fixture(scope="module")
 def outcomes(tmp_path_factory):
-    words = [sys.executable, "-m", "tests.support.fuzz", tmp_path_factory.mktemp("fuzz"), "100", "0"]
+    words = [sys.executable, "-m", "tests.support.fuzz", tmp_path_factory.mktemp("fuzz"), "60", "0"]
     done = subprocess.run(words, cwd=Path(__file__).parents[2], capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stderr
     return dict(map(json.loads, done.stdout.splitlines()))

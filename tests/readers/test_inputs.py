@@ -226,3 +226,12 @@ def test_a_truncated_raw(shared, tmp_path, name):
     (tmp_path / name).write_bytes(data[: len(data) * 2 // 3])
     with pytest.raises(InputError, match=f"{name}: .*(truncated|incomplete)"):
         read(tmp_path / name)
+
+
+def test_a_url_without_its_package_says_what_the_manual_says(monkeypatch):
+    def lacking(*_, **__):
+        raise ImportError("Install s3fs to access S3")
+
+    monkeypatch.setattr("fsspec.url_to_fs", lacking)
+    with pytest.raises(InputError, match=r'this kind of URL needs a package.*pip install "\.\[s3\]"'):
+        frames_of("s3://bucket/a.dng")

@@ -242,7 +242,7 @@ def test_a_huge_claim_is_refused_from_the_header(tmp_path, kind, mark, skip, for
 
 def test_heif_without_its_decoder_says_what_to_install(tmp_path, monkeypatch):
     monkeypatch.setattr(heif, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"a\.heic: .*pip install 'tilehdr\[heif\]'"):
+    with pytest.raises(InputError, match=r'a\.heic: .*pip install "\.\[heif\]"'):
         read(write_heif(tmp_path / "a.heic", PATCHES))
 
 

@@ -15,7 +15,9 @@ def write_movie(path, pictures, codec="libx264", pixels="yuv420p", rate=24, time
     """`times` are in milliseconds. `tags` are primaries, transfer, matrix and range; `prepare` gets the stream."""
     tags, options = more.get("tags", (1, 13, 1, 1)), more.get("options", {})
     if codec == "libx265":
-        options = {"x265-params": "log-level=none:pools=1:keyint=8:min-keyint=8"} | options
+        # With B-frames and under three pictures, x265 takes the times of decoding from uninitialised memory.
+        reordering = ":bframes=0" if len(pictures) < 3 else ""
+        options = {"x265-params": f"log-level=none:pools=1:keyint=8:min-keyint=8{reordering}"} | options
     with av.open(str(path), "w", options=more.get("container", {})) as movie:
         stream = movie.add_stream(codec, Fraction(rate), options)
         context = stream.codec_context

@@ -100,7 +100,10 @@ def parse_exposures(values: Values) -> tuple[Exposure, ...]:
 
 def parse_levels(values: Values, name: str) -> tuple[float, ...]:
     """A black or white level: one number, or one for each site of the pattern."""
-    return tuple(_parse_level(item, name) for item in _items(values))
+    items = _items(values)
+    if re.fullmatch(r"[1-9]\d? \d{3}", grouped := " ".join(map(str, items))):  # "16 383": no pattern has two sites
+        items = [ungrouped(grouped)]
+    return tuple(_parse_level(item, name) for item in items)
 
 
 def _parse_level(item: str | float, name: str) -> float:

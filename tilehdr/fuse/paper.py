@@ -1,4 +1,4 @@
-"""The method as published, and its two reductions: the barycentre alone, and the classical average.
+"""The paper's method, but for stated departures, and its two reductions: the barycentre, and the classical average.
 
 Buades, Martorell and Sánchez-Beeckman, "Joint denoising and HDR for RAW video sequences", arXiv:2201.07066, section 3.
 """

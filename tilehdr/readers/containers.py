@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
-from tilehdr.errors import InputError
+from tilehdr.errors import InputError, install_extra
 from tilehdr.storage.sources import open_source, reading
 
 MLV, WAV = "mlv", "wav"
@@ -32,7 +32,7 @@ def container_of(source: str) -> str | None:
 @contextmanager
 def open_container(source: str) -> Iterator[Any]:
     if not find_spec("av"):
-        raise InputError(f"{source}: reading a movie needs PyAV. Run: pip install 'tilehdr[video]'")
+        raise InputError(f"{source}: reading a movie needs PyAV. {install_extra('video')}")
     import av
 
     if (name := container_of(source)) is None:

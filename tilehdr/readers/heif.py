@@ -11,7 +11,7 @@ import imagecodecs
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.errors import InputError
+from tilehdr.errors import InputError, install_extra
 from tilehdr.readers import picture
 from tilehdr.readers.heif_boxes import Header, read_header
 from tilehdr.readers.image_file import ImageFile
@@ -95,7 +95,7 @@ def _decode_av1(source: str, crop: Box, bits: int) -> np.ndarray:
 
 def _decode_hevc(source: str, header: Header, bits: int) -> np.ndarray:
     if not (find_spec("pillow_heif") and find_spec("av")):
-        raise InputError(f"{source}: HEIF needs a decoder that is not installed. Run: pip install 'tilehdr[heif]'")
+        raise InputError(f"{source}: HEIF needs a decoder that is not installed. {install_extra('heif')}")
     import pillow_heif
 
     data = bytearray(picture.read_bytes(source))

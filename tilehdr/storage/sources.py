@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from tilehdr.errors import InputError, TilehdrError
+from tilehdr.errors import InputError, TilehdrError, install_extra
 
 _REMOTE_BLOCK = 2**18  # a header takes one or two requests, and a tile drags little else along
 _SYSTEM_FOLDERS = ("lost+found", "System Volume Information", "$RECYCLE.BIN")  # which users may not list
@@ -57,8 +57,12 @@ def remote(url: str) -> tuple[Any, str]:
 
     try:
         return fsspec.url_to_fs(url, use_listings_cache=False)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"{url}: cannot be reached ({error}). Check the address; S3 needs tilehdr[s3].") from error
+    except ImportError as error:
+        is_extra = url.startswith(("s3", "http"))  # s3fs brings the HTTP client too
+        remedy = install_extra("s3") if is_extra else f"{str(error).rstrip('.')}."
+        raise InputError(f"{url}: this kind of URL needs a package that is not installed. {remedy}") from error
+    except ValueError as error:
+        raise InputError(f"{url}: cannot be reached ({error}). Check the address.") from error
 
 
 @contextmanager

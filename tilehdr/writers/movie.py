@@ -21,7 +21,7 @@ from tilehdr.develop.look import Look
 from tilehdr.develop.picture import DisplayPicture
 from tilehdr.develop.resize import fit, square_shape
 from tilehdr.develop.tone import Tone
-from tilehdr.errors import InputError
+from tilehdr.errors import InputError, install_extra
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.writers.sound import Sound, add_track
 
@@ -93,7 +93,7 @@ def choose_codec(path: str, name: str | None) -> Codec:
     if suffix not in codec.suffixes:
         raise InputError(f"{path}: {suffix} cannot hold {name}. Use {' or '.join(codec.suffixes)}.")
     if not find_spec("av"):
-        raise InputError(f"{path}: writing a movie needs PyAV. Install tilehdr[video], or write out/%04d.jpg.")
+        raise InputError(f"{path}: writing a movie needs PyAV. {install_extra('video')} Or write out/%04d.jpg.")
     return codec
 
 
