@@ -21,12 +21,7 @@ ONE = {"workers": 1}
 
 @pytest.fixture(scope="module")
 def pictures():
-    """A pan, at 0 and +3 EV, through a camera's curve."""
-    y, x = np.mgrid[:64, :128]
-    scene = 2 ** (-9 + 8.5 * (0.5 + 0.3 * np.sin(x / 19) + 0.2 * np.cos(y / 11 + np.sin(x / 7))))
-    lights = [scene[:, index : index + 96, None] * (1, 0.9, 0.8) for index in range(FRAMES)]
-    exposed = [np.minimum(light * 8 ** (index % 2), 1) ** 0.6 for index, light in enumerate(lights)]
-    return lights, [1.8 * each / (1 + 0.8 * each) for each in exposed]
+    return recordings.panning_pictures(FRAMES)
 
 
 @pytest.fixture(scope="module")

@@ -141,3 +141,16 @@ def test_a_movie_without_its_index_or_among_frames_is_refused(tmp_path):
 )
 def test_timecode_counts_on(start, rate, frames, new_rate, expected):
     assert later_timecode(start, Fraction(rate), frames, Fraction(new_rate)) == expected
+
+
+@pytest.mark.parametrize("codec", ["mpeg2video -bf 2 -q:v 2", "libx264 -x264-params bframes=3:b-adapt=0:scenecut=0"])
+def test_mxf_comes_in_order_whether_or_not_it_states_it_and_tells_when_it_is_cut_off(codec, tmp_path, program):
+    """This FFmpeg writes the order of MPEG-2's frames into the index, and not that of H.264's."""
+    source, path = write_movie(tmp_path / "a.mov", counting(30), rate=25), tmp_path / "a.mxf"
+    subprocess.run(
+        [program("ffmpeg"), "-v", "error", "-i", source, "-c:v", *codec.split(), "-g", "12", path], check=True
+    )
+    assert numbers_in(opened(path)) == list(range(30))
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    warnings = []
+    assert numbers_in(opened(path, warn=warnings.append))[:8] == list(range(8)) and "is cut off" in warnings[0]

@@ -42,16 +42,25 @@ def write_movie(path, pictures, codec="libx264", pixels="yuv420p", rate=24, time
     return path
 
 
+def panning_pictures(count):
+    """The light of a pan, and its pictures at 0 and +3 EV in turn, through a camera's curve."""
+    y, x = np.mgrid[:64, :128]
+    scene = 2 ** (-9 + 8.5 * (0.5 + 0.3 * np.sin(x / 19) + 0.2 * np.cos(y / 11 + np.sin(x / 7))))
+    lights = [scene[:, index : index + 96, None] * (1, 0.9, 0.8) for index in range(count)]
+    exposed = [np.minimum(light * 8 ** (index % 2), 1) ** 0.6 for index, light in enumerate(lights)]
+    return lights, [1.8 * each / (1 + 0.8 * each) for each in exposed]
+
+
 def click(at, seconds):
     sound = np.zeros(round(seconds * SOUND_RATE), np.int16)
     sound[round(at * SOUND_RATE) :][:8] = 25_000
     return sound
 
 
-def heard(path):
+def heard(path, track=0):
     """When a movie's click starts, and how long its sound is."""
     with av.open(str(path)) as movie:
-        frames = list(movie.decode(audio=0))
+        frames = list(movie.decode(audio=track))
     samples = np.abs(np.concatenate([each.to_ndarray()[0] for each in frames]).astype(float))
     start, rate = frames[0].time, frames[0].sample_rate
     return start + np.argmax(samples > samples.max() / 2) / rate, start + len(samples) / rate

@@ -36,7 +36,7 @@ class RawLevels:
 
         whites = tags.numbers(dng_tags.WHITE)[: page.samplesperpixel] or [_usual_white(page, self.table.size > 0)]
         self.stated_white = tuple(np.resize(whites, layout.planes).astype(float).tolist())
-        if min(np.subtract(self.stated_white, self.stated_black)) <= 0:
+        if min(np.subtract(self.stated_white, self.stated_black)) < 1e-9:
             raise damaged(source, "its white level is not above its black level")
 
         self.stretch = _stretch(page, self.table.size - 1 if self.table.size else max(whites))

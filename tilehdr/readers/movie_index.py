@@ -1,6 +1,7 @@
-"""Where each frame of a movie lies. It is found in one pass that decodes nothing, and kept with the job's plan."""
+"""Where each frame of a movie lies. It is found in one pass that seldom has to decode, and kept with the job's plan."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -55,6 +56,10 @@ def index_movie(source: str, warn: Warn) -> tuple[MovieIndex, Timing]:
             is_cut = packet.is_corrupt
         if is_cut:
             hidden.add(len(order) - 1)
+        # MXF states the order of B-frames only in an index that some writers leave empty.
+        may_reorder = container.format.name == "mxf" and stream.codec_context.has_b_frames and len(keys) < len(order)
+        if may_reorder and order == sorted(order):
+            order = _as_decoded(source, order)
         by_rank = sorted(range(len(order)), key=order.__getitem__)
         shown = [rank for rank, number in enumerate(by_rank) if number not in hidden]
         if not shown:
@@ -69,10 +74,29 @@ def index_movie(source: str, warn: Warn) -> tuple[MovieIndex, Timing]:
     return MovieIndex(tuple(np.argsort(by_rank).tolist()), tuple(shown), tuple(keys)), timing
 
 
+def _as_decoded(source: str, times: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """The packets' times, dealt out again in the order in which the decoder gives their frames."""
+    import av
+
+    given: list[int] = []
+    with open_container(source) as container:
+        stream = video_stream(source, container)
+        for number, packet in enumerate(packets_of(container, stream)):
+            packet.pts = number
+            with suppress(av.FFmpegError):  # A damaged frame keeps its time, and is reported when it is read.
+                given += [frame.pts for frame in packet.decode()]
+        given += [frame.pts for frame in stream.codec_context.decode(None)]
+    given = [number for number in dict.fromkeys(given) if number is not None]
+    places = dict(zip(given, sorted(given), strict=True))
+    return [times[places.get(number, number)] for number in range(len(times))]
+
+
 def _is_short(container: Any, stream: Any, packets: int, end: float) -> bool:
     """Whether the file ends before its header says that the video does."""
     if container.format.name.startswith("mov"):
         return packets < len(stream.index_entries)
+    if container.format.name == "mxf":  # whose clock counts frames
+        return packets < (stream.duration or 0)
     stated = stream.metadata.get("DURATION", "").split(":")  # Matroska's
     try:
         return end < float(np.polyval([float(part) for part in stated], 60)) - 0.1
