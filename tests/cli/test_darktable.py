@@ -10,6 +10,7 @@ import pytest
 from tests.support.cards import write_bracket
 from tests.support.darktable import started, wait_for
 from tests.support.jobs import Bracket, command, command_json
+from tilehdr.simulate.panorama import PanoramaShoot, grid_poses
 from tilehdr.simulate.shoot import Shoot
 
 AWKWARD = 'it\'s "$(touch x)" `a` 100%s <b>& [1] Ωμέγα 写真'
@@ -111,13 +112,27 @@ def test_each_bracket_of_a_selection(darktable, tmp_path):
     assert "cat.png is not used" in said and Path(unselected[0]).name not in said
 
 
+def test_a_panorama_is_grouped_with_the_frames_that_are_in_it(darktable, tmp_path):
+    poses = [*grid_poses(2, 1, 30, 0), (180, 0, 0)]
+    *linked, stranger = PanoramaShoot(poses, evs=(-2, 1)).write(tmp_path / AWKWARD)
+    darktable.select([*linked[0], *linked[1], *stranger])
+    darktable.lua("widgets.format.selected = 2")
+    darktable.press("stitch panorama")
+    assert darktable.outcome() == "done: 1 imported" and stranger[0].stem in darktable.messages()
+    darktable.lua("widgets.format.selected = 1")
+    result = tmp_path / AWKWARD / "IMG_0000-IMG_0005_panorama_hdr.exr"
+    assert group_of(darktable, result) == {*linked[0], *linked[1]}
+    assert int(darktable.of_image(result, "return image.width")) > 550
+
+
 def test_an_error_is_shown(darktable, tmp_path):
-    frames = [Bracket(tmp_path / str(width), (66, width)).paths[0] for width in (100, 120)]
+    frames = [Bracket(tmp_path / f"<b>&%s {width}", (66, width)).paths[0] for width in (100, 120)]
     darktable.select(frames)
     darktable.press("merge")
     assert darktable.outcome() == "failed: 0 imported"
     assert darktable.messages().startswith(f"Error: {frames[1]}: its size is")
     assert darktable.messages() in darktable.lua("return toasts")
+    assert "markup" not in (darktable.folder / "log").read_text()
 
 
 def test_progress_is_shown_and_cancelling_leaves_nothing(darktable, tmp_path):

@@ -8,7 +8,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -17,7 +17,7 @@ from urllib.parse import quote
 
 import click
 
-from tilehdr.cli.process import prepare, quick_exit
+from tilehdr.cli.process import allow_scipy, prepare, quick_exit
 from tilehdr.cli.terminal import Terminal, reported
 from tilehdr.engine.observer import Observer
 from tilehdr.errors import InputError
@@ -34,13 +34,14 @@ _WATCH_EVERY = 0.2  # seconds
 class _Panel(Observer):
     """Tells the panel of progress, and of each output as soon as it is there."""
 
-    def __init__(self, terminal: Terminal) -> None:
+    def __init__(self, terminal: Terminal, suffix: str) -> None:
         super().__init__()
-        self._terminal = terminal
-        self._expected: dict[str, Sequence[str]] = {}
+        self._terminal, self._suffix = terminal, suffix
+        self.frames_of: dict[str, Sequence[str]] = {}  # each output that is still to come
         self._done = 0.0
 
     def warn(self, message: str) -> None:
+        super().warn(message)
         self._terminal.warn(message)
 
     def progress(self, stage: str, fraction: float, seconds_left: float | None) -> None:
@@ -56,16 +57,16 @@ class _Panel(Observer):
         from tilehdr.batch.card import RESULT_MARK, name_of
 
         folder, stem = Path(shots[0].source).parent, Path(name_of(shots)).name + kind
-        names = (f"{stem}{f'-{number}' if number > 1 else ''}{RESULT_MARK}.dng" for number in count(1))
+        names = (f"{stem}{f'-{number}' if number > 1 else ''}{RESULT_MARK}.{self._suffix}" for number in count(1))
         paths = (str(folder / name) for name in names)
         # A sidecar that outlived its picture would hand its edits to the new one.
-        output = next(path for path in paths if not (path in self._expected or _exists(path, f"{path}.xmp")))
-        self._expected[output] = [shot.source for shot in shots]
+        output = next(path for path in paths if not (path in self.frames_of or _exists(path, f"{path}.xmp")))
+        self.frames_of[output] = [shot.source for shot in shots]
         return output
 
     def send_results(self) -> None:
-        for output in list(filter(_exists, self._expected)):
-            _send("result", output, *self._expected.pop(output))
+        for output in list(filter(_exists, self.frames_of)):
+            _send("result", output, *self.frames_of.pop(output))
 
 
 def _exists(*paths: str) -> bool:
@@ -117,7 +118,18 @@ def _merge_each(card: "Card", settings: Settings, panel: _Panel) -> None:
             panel.warn(f"{item.name} was not merged: {outcome.error}")
 
 
-_COMMANDS: dict[str, Callable[["Card", Settings, _Panel], None]] = {"merge": _merge, "batch": _merge_each}
+def _stitch(card: "Card", settings: Settings, panel: _Panel) -> None:
+    from tilehdr.jobs.panorama import stitch
+    from tilehdr.stitch.settings import PanoramaSettings
+
+    allow_scipy()
+    output = panel.new_output(_shots_of(card), "_panorama")
+    del panel.frames_of[output]  # Only the result tells which of them are in it.
+    positions = stitch(card, [output], PanoramaSettings.of(settings), panel).positions
+    panel.frames_of[output] = [source for position in positions for source in position]
+
+
+_COMMANDS = {"merge": _merge, "batch": _merge_each, "panorama": _stitch}
 
 
 def _interrupt_when_deleted(job: Path) -> None:
@@ -136,11 +148,13 @@ def _interrupt_when_deleted(job: Path) -> None:
 @click.argument("job", type=click.Path(path_type=Path))
 @reported
 def command(terminal: Terminal, job: Path) -> None:
-    table, panel = read_toml(job), _Panel(terminal)
+    table = read_toml(job)
     _interrupt_when_deleted(job)
     from tilehdr.batch.card import read_selection
 
-    settings = Settings(preset=table["preset"], strength=table["strength"])
+    panel = _Panel(terminal, table["format"])
+    depth = "float" if table["format"] == "tif" else None  # linear light, not a finished picture
+    settings = Settings(preset=table["preset"], strength=table["strength"], depth=depth)
     card = read_selection(table["input"], panel)
     _warn_of_unused(card, panel)
     try:

@@ -4,7 +4,6 @@
 local python = ...
 local dt = require "darktable"
 
-local PRESETS = {"fast", "balanced", "best"}
 local POLL_MS = 200
 local IS_WINDOWS = dt.configuration.running_os == "windows"
 
@@ -75,11 +74,15 @@ local function say(job, message)
   dt.print(message)
 end
 
+-- In whole hundredths, since Lua writes a float with the locale's decimal comma.
+local function strength()
+  return math.floor(widgets.strength.value * 100 + 0.5)
+end
+
 local function write_job_file(path, command, files)
   local file = assert(io.open(path, "wb"))
-  file:write("version = 1\ncommand = ", toml_string(command), "\npreset = ", toml_string(widgets.preset.value), "\n")
-  -- As whole hundredths, since a float would be written with the locale's decimal comma.
-  file:write(("strength = %de-2\ninput = [\n"):format(math.floor(widgets.strength.value * 100 + 0.5)))
+  file:write(('command = "%s"\npreset = "%s"\nformat = "%s"\nstrength = %de-2\ninput = [\n'):format(
+    command, widgets.preset.value, widgets.format.value, strength()))
   for _, name in ipairs(files) do file:write("  ", toml_string(name), ",\n") end
   file:write("]\n")
   assert(file:close())
@@ -156,8 +159,9 @@ local function start(command, title)
   local stem = ("%s/tilehdr-%d-%d"):format(dt.configuration.cache_dir, os.time(), math.random(1 << 30))
   local job = {stem = stem, images = images, messages = {}, offsets = {}, results = 0}
   running = job
-  dt.preferences.write("tilehdr", "preset", "integer", widgets.preset.selected)
-  dt.preferences.write("tilehdr", "strength", "string", tostring(math.floor(widgets.strength.value * 100 + 0.5)))
+  for name, value in pairs({preset = widgets.preset.value, format = widgets.format.value, strength = strength()}) do
+    dt.preferences.write("tilehdr", name, "string", tostring(value))
+  end
   show_busy(true)
   widgets.messages.visible = false
   widgets.status.label = "starting"
@@ -184,12 +188,17 @@ local function add_button(command, label, tooltip)
   dt.register_event("tilehdr " .. command, "shortcut", act, "tilehdr: " .. label)
 end
 
+local function add_choice(label, tooltip, default, choices)
+  widgets[label] = dt.new_widget("combobox") {label = label, tooltip = tooltip, table.unpack(choices)}
+  widgets[label].selected = default
+  for index, choice in ipairs(choices) do
+    if choice == dt.preferences.read("tilehdr", label, "string") then widgets[label].selected = index end
+  end
+end
+
 local function add_panel()
-  local preset = dt.preferences.read("tilehdr", "preset", "integer")
-  widgets.preset = dt.new_widget("combobox") {
-    label = "preset", tooltip = "trade speed against quality", table.unpack(PRESETS),
-  }
-  widgets.preset.selected = PRESETS[preset] and preset or 2
+  add_choice("preset", "trade speed against quality", 2, {"fast", "balanced", "best"})
+  add_choice("format", "a DNG is developed as a RAW file is, but cannot hold a huge panorama", 1, {"dng", "exr", "tif"})
   widgets.strength = dt.new_widget("slider") {
     label = "strength", tooltip = "how hard to denoise; 0 only merges",
     hard_min = 0, hard_max = 10, soft_min = 0, soft_max = 2, step = 0.05, digits = 2,
@@ -197,11 +206,12 @@ local function add_panel()
   widgets.strength.value = (tonumber(dt.preferences.read("tilehdr", "strength", "string")) or 100) / 100
   add_button("merge", "merge", "merge the selected frames into one HDR image")
   add_button("batch", "merge each bracket", "find the brackets among the selected frames, and merge each")
+  add_button("panorama", "stitch panorama", "merge the bracket of each position, and stitch them")
   widgets.cancel = dt.new_widget("button") {label = "cancel", sensitive = false, clicked_callback = cancel}
   widgets.status = dt.new_widget("label") {label = "select the frames", ellipsize = "end"}
   widgets.messages = dt.new_widget("text_view") {editable = false}
 
-  local rows = {orientation = "vertical", widgets.preset, widgets.strength, table.unpack(widgets.buttons)}
+  local rows = {orientation = "vertical", widgets.preset, widgets.strength, widgets.format, table.unpack(widgets.buttons)}
   for _, widget in ipairs({widgets.cancel, widgets.status, widgets.messages}) do rows[#rows + 1] = widget end
   local place = {[dt.gui.views.lighttable] = {"DT_UI_CONTAINER_PANEL_RIGHT_CENTER", 900}}
   dt.register_lib("tilehdr", "tilehdr", true, false, place, dt.new_widget("box")(rows))
