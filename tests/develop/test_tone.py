@@ -8,7 +8,7 @@ import pytest
 from tests.support.results import CHART, chart_scene, displayed, grey_scene, patches, result_of, rough_scene, whole
 from tilehdr.box import Box
 from tilehdr.develop import laplacian
-from tilehdr.develop.brightness import map_level
+from tilehdr.develop.brightness import fine_level, map_level
 from tilehdr.develop.colour import encode
 from tilehdr.develop.curve import amplify, roll_off
 from tilehdr.develop.look import Look
@@ -197,14 +197,10 @@ def test_areas_without_data_are_black_and_do_not_steer_the_exposure():
     assert not displayed(replace(radiance, pixels=np.zeros((9, 9, 3), np.float32))).any()
 
 
-@pytest.mark.parametrize(
-    ("side", "most_cells", "widest_margin"),
-    [(100, 1e3, 8), (5_000, 1.1e6, 16), (32_000, 1.1e6, 64), (200_000, 2.5e6, 256), (320_000, 6.3e6, 256)],
-)
-def test_the_brightness_map_and_the_margin_of_a_block_stay_small(side, most_cells, widest_margin):
-    level = map_level((side, side))
-    assert (side >> level) ** 2 <= most_cells
-    assert laplacian.reach(level) <= widest_margin
+@pytest.mark.parametrize("side", [100, 5_000, 32_000, 320_000])
+def test_the_brightness_map_and_the_margin_of_a_block_stay_small(side):
+    assert (side >> map_level((side, side))) ** 2 <= 1.1e6
+    assert laplacian.reach(fine_level((side, side))) <= 32
 
 
 @pytest.mark.parametrize("name", ["Desk", "GoldenGate", "MtTamWest", "StageEnvLatLong"])

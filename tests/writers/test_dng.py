@@ -58,14 +58,12 @@ def test_what_is_written_reads_back(tmp_path, colours, dtype, rtol, atol):
     light = np.geomspace(2**-20, 0.99, np.prod(shape)).reshape(shape)
     channels = {"GMYC": "GMCY", "Y": "Y"}.get(colours, "RGB")
     written = radiance_of(light, colours, Camera(channels=channels, orientation=6, pixel_aspect=1.5), wrap=True)
-    done = []
-    write_dng(written, tmp_path / "a.dng", dtype=dtype, workers=2, progress=done.append)
+    write_dng(written, tmp_path / "a.dng", dtype=dtype)
     back = open_merged(tmp_path / "a.dng")
     np.testing.assert_allclose(back.pixels[:, :], light, rtol=rtol, atol=atol)
     np.testing.assert_array_equal(back.pixels[101:300, 7:20], back.pixels[:, :][101:300, 7:20])
     assert replace(back, pixels=None, camera=None) == replace(written, pixels=None, camera=None)
     assert (back.camera.channels, back.camera.orientation, back.camera.pixel_aspect) == (channels, 6, 1.5)
-    assert done == sorted(done) and done[-1] == 1
 
 
 def test_clipped_light_is_white_and_noise_below_black_stays(tmp_path):

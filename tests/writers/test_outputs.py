@@ -94,8 +94,6 @@ def test_a_streamed_jpeg_decodes_as_a_whole_one_does(tmp_path, portrait):
 
 @pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif", ".btf", ".exr"])
 def test_the_same_picture_gives_the_same_file_with_any_workers(tmp_path, portrait, suffix):
-    # An EXR of an undated picture is stamped with the time of writing.
-    portrait = replace(portrait, camera=replace(portrait.camera, tags={"DateTimeOriginal": "2024:05:01 12:00:00"}))
     lazy = replace(portrait, pixels=zarr.array(portrait.pixels, chunks=(300, 300)))
     write_output(portrait, tmp_path / f"a{suffix}", Look())
     write_output(lazy, tmp_path / f"b{suffix}", Look(), workers=3)
@@ -105,10 +103,8 @@ def test_the_same_picture_gives_the_same_file_with_any_workers(tmp_path, portrai
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems take only names in Unicode")
 def test_names_that_are_not_utf8(tmp_path, chart):
     name = os.fsdecode(b"caf\xe9")
-    write_output(chart, tmp_path / f"{name}.exr", Look())
-    assert read((tmp_path / f"{name}.exr").rename(tmp_path / "a.exr")).shape == (64, 128, 3)
-    with pytest.raises(InputError, match="folder whose name is not UTF-8"):
-        check_output(tmp_path / name / "a.exr", chart.shape, BAYER, Look())
+    write_output(chart, tmp_path / name / f"{name}.exr", Look())
+    assert read((tmp_path / name / f"{name}.exr").rename(tmp_path / "a.exr")).shape == (64, 128, 3)
 
 
 @pytest.mark.parametrize("max_side", [1, 2, 6])

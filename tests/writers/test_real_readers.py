@@ -69,7 +69,7 @@ def test_chromium(folder, program):
 
 def test_the_openexr_tools(folder, tmp_path, program):
     header = run(program("exrheader"), folder / "aces.exr")
-    for line in ("tile size 256 by 256", "32-bit floating-point", "red   (0.7347 0.2653)", "Zoë <b>", "1 is the white"):
+    for line in ("tile size 512 by 512", "32-bit floating-point", "red   (0.7347 0.2653)", "Zoë <b>", "1 is the white"):
         assert line in header
     run(program("exrmaketiled"), "-m", folder / "rec2020.exr", tmp_path / "mipmap.exr")  # reads every pixel
 

@@ -13,12 +13,22 @@ Neutral = tuple[float, ...]  # the camera's response to white, for each of its c
 
 _USUAL_LIGHTS = np.geomspace(2500, 8000, 40)  # kelvin
 _MOST_TINT = 0.2  # stops by which an estimated white may differ from the nearest of those lights
-_ESTIMATE_SIDE = 512  # pixels of the reduced picture that the white is found in
+ESTIMATE_SIDE = 512  # pixels of the reduced picture that the white is found in
 _WHITE_PERCENTILE = 99
 
 
+def is_estimated(radiance: Radiance, white_balance: Balance) -> bool:
+    """Whether the white has to be found in the picture."""
+    camera, choice = radiance.camera, parse_white_balance(white_balance)
+    unstated = choice == "camera" and camera.neutral is None and radiance.layout.is_mosaic
+    return len(camera.channels) > 1 and (choice == "auto" or unstated)
+
+
 def choose_neutral(radiance: Radiance, white_balance: Balance, workers: int = 1) -> Neutral:
-    """The white that `Look.white_balance` asks for, scaled so that the strongest channel's is 1."""
+    """The white that `Look.white_balance` asks for, scaled so that the strongest channel's is 1.
+
+    A result that is shrunk to ESTIMATE_SIDE gives the same.
+    """
     camera, choice = radiance.camera, parse_white_balance(white_balance)
     if len(camera.channels) == 1:
         return (1.0,)
@@ -27,10 +37,10 @@ def choose_neutral(radiance: Radiance, white_balance: Balance, workers: int = 1)
         neutral = 1 / np.array(choice)
     elif isinstance(choice, float):
         neutral = black_body(xyz_to_camera(camera), choice)
-    elif choice == "camera" and camera.neutral is not None:
+    elif is_estimated(radiance, white_balance):
+        neutral = _estimate_neutral(shrink(radiance, ESTIMATE_SIDE, workers))
+    elif camera.neutral is not None:
         neutral = np.array(camera.neutral)
-    elif choice == "auto" or radiance.layout.is_mosaic:
-        neutral = _estimate_neutral(shrink(radiance, _ESTIMATE_SIDE, workers))
     else:
         neutral = np.ones(len(camera.channels))  # RGB layers were balanced when they were developed
     return tuple((neutral / neutral.max()).tolist())

@@ -22,10 +22,6 @@ def ignore(_: object) -> None:
     """The default callback for progress and warnings."""
 
 
-def part_of(progress: Progress, start: float, stop: float) -> Progress:
-    return lambda done: progress(start + done * (stop - start))
-
-
 def blocks(shape: tuple[int, ...], block: tuple[int, int] = BLOCK) -> list[Box]:
     """Cover an image, row by row."""
     return list(Grid.over(Box.of(shape), *block))
@@ -35,14 +31,15 @@ def in_order(
     work: Callable[[_Item], _Result], items: list[_Item], workers: int, progress: Progress = ignore
 ) -> Iterator[tuple[_Item, _Result]]:
     """Yield each item with its result. Threads run only a little ahead of the consumer."""
-    for done, pair in enumerate(_run_ahead(work, items, workers), 1):
+    for done, pair in enumerate(run_ahead(work, items, workers), 1):
         progress(done / len(items))
         yield pair
 
 
-def _run_ahead(
+def run_ahead(
     work: Callable[[_Item], _Result], items: Iterable[_Item], workers: int
 ) -> Iterator[tuple[_Item, _Result]]:
+    """The same, for items that are made on the way."""
     pending: deque[tuple[_Item, Future[_Result]]] = deque()
     pool = ThreadPoolExecutor(workers)
     try:
@@ -58,11 +55,10 @@ def _run_ahead(
 
 
 def joined(row_by_row: Iterable[tuple[Box, np.ndarray]], width: int) -> Iterator[np.ndarray]:
-    """Join each row of an image's blocks into a band. A band is overwritten by the next."""
+    """Join each row of an image's blocks into a band."""
     for box, block in row_by_row:
-        if box.top == box.left == 0:
-            buffer = np.empty((len(block), width, *block.shape[2:]), block.dtype)
-        band = buffer[: len(block)]
+        if box.left == 0:
+            band = np.empty((len(block), width, *block.shape[2:]), block.dtype)
         band[:, box.left : box.right] = block
         if box.right == width:
             yield band

@@ -1,22 +1,24 @@
 """The imaging chain: shading, balance, demosaic, highlights, colour, tone and orientation, for any box of a result."""
 
+from functools import partial
+
 import cv2
 import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.develop.balance import Neutral, balance, choose_neutral
-from tilehdr.develop.blocks import Progress, ignore
 from tilehdr.develop.brightness import BrightnessMap, brightness, map_brightness
 from tilehdr.develop.colour import camera_to_rgb, encode
 from tilehdr.develop.curve import amplify, roll_off
 from tilehdr.develop.demosaic import KNEE, demosaic, reach
 from tilehdr.develop.highlights import EARLY_START, LATE_START, level_highlights, mend_highlights
+from tilehdr.develop.last_demosaic import LastDemosaic
 from tilehdr.develop.look import Look
 from tilehdr.develop.orientation import stored_box, turn_upright, upright_shape
 from tilehdr.develop.resize import Resized, fit, shrink
 from tilehdr.develop.shading import Shading
 from tilehdr.develop.tone import Tone, ToneMapper, measure_tone
-from tilehdr.develop.window import read_window
+from tilehdr.develop.window import read_coverage, read_window
 from tilehdr.sensor.radiance import Radiance
 
 
@@ -24,12 +26,21 @@ class LinearPicture:
     """A result as upright linear RGB in `look.colour_space`, where 1 is the reference frame's white.
 
     `neutral` overrides the look's white balance, so that a clip or a panorama can keep one throughout.
+    Pictures of one result that have the same `shared` demosaic a box once, if one thread asks them for it in turn.
     """
 
     _clipping_start = LATE_START
 
-    def __init__(self, radiance: Radiance, look: Look, *, neutral: Neutral | None = None, workers: int = 1) -> None:
-        self.radiance, self.look = radiance, look
+    def __init__(
+        self,
+        radiance: Radiance,
+        look: Look,
+        *,
+        neutral: Neutral | None = None,
+        workers: int = 1,
+        shared: LastDemosaic | None = None,
+    ) -> None:
+        self.radiance, self.look, self._shared = radiance, look, shared
         self.shape = upright_shape(radiance.shape, radiance.camera.orientation)
         self.neutral = neutral or choose_neutral(radiance, look.white_balance, workers)
         self._matrix = camera_to_rgb(radiance.camera, look.colour_space)
@@ -53,7 +64,10 @@ class LinearPicture:
         balance(image, radiance, self.neutral)
         if layout.is_mosaic:
             level_highlights(image, radiance, self.neutral, self._clipping_start)
-        colours = demosaic(image, layout, radiance.camera.channels, KNEE / radiance.brightness)
+        interpolate = partial(
+            demosaic, layout=layout, channels=radiance.camera.channels, knee=KNEE / radiance.brightness
+        )
+        colours = self._shared.of(image, window, interpolate) if self._shared else interpolate(image)
         mend_highlights(colours, radiance, self.neutral, self._clipping_start)
         if vignetting is not None:
             colours *= vignetting
@@ -67,6 +81,7 @@ class DisplayPicture(LinearPicture):
     """A result tone-mapped into 0 to 1, still linear: `colour.encode` makes a file's codes of it.
 
     Making one reads the whole result once, unless its `brightness_map` is given. `tone` overrides its metering.
+    For `coarse`, see `ToneMapper`.
     """
 
     def __init__(
@@ -77,16 +92,17 @@ class DisplayPicture(LinearPicture):
         neutral: Neutral | None = None,
         brightness_map: BrightnessMap | None = None,
         tone: Tone | None = None,
+        coarse: np.ndarray | None = None,
         workers: int = 1,
-        progress: Progress = ignore,
+        shared: LastDemosaic | None = None,
     ) -> None:
-        super().__init__(radiance, look, neutral=neutral, workers=workers)
+        super().__init__(radiance, look, neutral=neutral, workers=workers, shared=shared)
         self.tone = self._mapper = None
         if look.tone != "gamma":
             self._clipping_start = EARLY_START
-            brightness_map = brightness_map or map_brightness(radiance, self.neutral, workers, progress)
+            brightness_map = brightness_map or map_brightness(radiance, self.neutral, workers)
             self.tone = tone or measure_tone(brightness_map, look)
-            self._mapper = ToneMapper(brightness_map, self.tone, look)
+            self._mapper = ToneMapper(brightness_map, self.tone, look, coarse)
 
     def render(self, box: Box) -> np.ndarray:
         return self.roll_off(self.render_unbounded(box))
@@ -106,7 +122,7 @@ class DisplayPicture(LinearPicture):
         window = self._mapper.window(box)
         colours = self._colours(window)
         light = brightness(colours)
-        gains = self._mapper.gains(light, window)
+        gains = self._mapper.gains(light, window, read_coverage(self.radiance, window))
         return self._to_rgb(amplify(colours, light, gains, box.relative_to(window), self.radiance.noise_floor))
 
 

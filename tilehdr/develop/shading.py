@@ -45,7 +45,7 @@ class Shading:
 
     def gains(self, box: Box) -> np.ndarray:
         """The factors for what `read_window` gives of the same box."""
-        return read_window(replace(self.radiance, pixels=self), box)
+        return read_window(replace(self.radiance, pixels=self, coverage=None), box)
 
     def correct_colour(self, window: np.ndarray, box: Box) -> np.ndarray:
         """Apply in place what differs between the colours, and return the (y, x) gain that they all still need.

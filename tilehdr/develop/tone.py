@@ -7,9 +7,10 @@ import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.develop import laplacian
-from tilehdr.develop.brightness import NO_LIGHT, BrightnessMap, to_stops
+from tilehdr.develop.brightness import MAX_FINE_LEVEL, NO_LIGHT, BrightnessMap, own_or, to_stops
 from tilehdr.develop.curve import MID_GREY
 from tilehdr.develop.look import Look
+from tilehdr.develop.window import read_cells
 
 _DARK, _BRIGHT = 3, 99  # the percentiles that stand for a scene's shadows and highlights
 _DISPLAY_RANGE = 5.5  # stops between them that a display shows well
@@ -47,9 +48,8 @@ def measure_tone(brightness_map: BrightnessMap, look: Look, span: float = 1.0) -
     span
         See `Tone.span`.
     """
-    lit = np.flatnonzero(
-        cv2.erode(brightness_map.stops, np.ones((5, 5), np.uint8)) > NO_LIGHT + 2
-    )  # clear of missing data
+    clear_of_black = cv2.erode(brightness_map.stops, np.ones((5, 5), np.uint8)) > NO_LIGHT + 2
+    lit = np.flatnonzero(clear_of_black & brightness_map.covered)
     if not lit.size:
         return Tone(floor=0.0, compression=0.0, gain=0.0, white=_HIGHLIGHTS, span=span)
     lit = lit[:: lit.size // _MOST_SAMPLES | 1]  # an odd step, so that the samples do not keep to a few columns
@@ -88,30 +88,53 @@ def _expose(stops: np.ndarray, saturation: np.ndarray) -> tuple[float, float]:
 
 
 class ToneMapper:
-    """The gain of each pixel, for any window of one image."""
+    """The gain of each pixel, for any window of one image. `coarse` is that of an equal mapper, to spare the time."""
 
-    def __init__(self, brightness_map: BrightnessMap, tone: Tone, look: Look) -> None:
-        tone = replace(
-            tone, floor=max(tone.floor, brightness_map.darkest - 1)
-        )  # a clip's tone may be from brighter frames
-        self._tone, self._look, self._ceiling = tone, look, brightness_map.ceiling
-        self._coarse = _coarse_texture(brightness_map, tone) if look.tone == "local" else None
-        self._level = 0 if self._coarse is None else brightness_map.level
+    def __init__(self, brightness_map: BrightnessMap, tone: Tone, look: Look, coarse: np.ndarray | None = None) -> None:
+        # A clip's tone may be from brighter frames.
+        self.tone = replace(tone, floor=max(tone.floor, brightness_map.darkest - 1))
+        self._map, self._look, self._level = brightness_map, look, min(brightness_map.level, MAX_FINE_LEVEL)
+        self.coarse = coarse
+        if coarse is None and look.tone == "local":
+            self.coarse = _coarse_texture(brightness_map, self.tone)
 
     def window(self, box: Box) -> Box:
         """The pixels that the gains in `box` depend on."""
-        if self._coarse is None:
-            return box
-        return box.shrink(1 << self._level).scale(1 << self._level).grow(laplacian.reach(self._level))
+        return box if self.coarse is None else _reach(box, self._level)
 
-    def gains(self, light: np.ndarray, window: Box) -> np.ndarray:
+    def gains(self, light: np.ndarray, window: Box, covered: np.ndarray | None = None) -> np.ndarray:
         """The factors for the brightness in a `window`. They hold in the box that the window was made for."""
-        stops = to_stops(light, self._tone.floor, self._ceiling)
+        stops = to_stops(light, self.tone.floor, self._map.ceiling)
         texture = None
-        if self._coarse is not None:
-            cells = window.shrink(1 << self._level).relative_to(Box(0, 0, 0, 0).grow(_PAD))
-            texture = laplacian.texture(stops, self._level, self._coarse[cells.slices])
-        return np.exp(np.float32(np.log(2)) * (_gain(stops, texture, self._tone, self._look.detail) + self._look.ev))
+        if self.coarse is not None:
+            around, coarse = self._cells(window.shrink(1 << self._level).grow(1), self.coarse)
+            if covered is not None:
+                np.copyto(stops, _enlarged(_floored(around, self.tone), self._level), where=~covered)
+            texture = laplacian.texture(stops, self._level, coarse[1:-1, 1:-1])
+        return np.exp(np.float32(np.log(2)) * (_gain(stops, texture, self.tone, self._look.detail) + self._look.ev))
+
+    def _cells(self, box: Box, coarse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The brightness of a box of fine cells, and their texture in all coarser levels."""
+        levels, turn = self._map.level - self._level, self._map.turn
+        wide = _reach(box, levels) if levels else box
+        top = wide.shrink(1 << levels)
+        coarse = coarse[top.relative_to(Box(0, 0, 0, 0).grow(_PAD)).slices]
+        if not levels:
+            return read_cells(self._map.stops, box, turn), coarse
+        fine = read_cells(self._map.fine, wide, turn and turn * 2**levels)
+        stops = own_or(fine[..., 0], fine[..., 2], _enlarged(read_cells(self._map.stops, top.grow(1), turn), levels))
+        inner = box.relative_to(wide).slices
+        return stops[inner], laplacian.texture(_floored(stops, self.tone), levels, coarse)[inner]
+
+
+def _reach(box: Box, levels: int) -> Box:
+    return box.shrink(1 << levels).scale(1 << levels).grow(laplacian.reach(levels))
+
+
+def _enlarged(cells: np.ndarray, levels: int) -> np.ndarray:
+    """Interpolate all but the outermost cells to a finer level."""
+    side = 1 << levels
+    return cv2.resize(cells, None, fx=side, fy=side, interpolation=cv2.INTER_LINEAR)[side:-side, side:-side]
 
 
 def _floored(stops: np.ndarray, tone: Tone) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Reading any window of a result, even one that reaches past its edges."""
 
+from typing import Any
+
 import numpy as np
 
 from tilehdr.box import Box
@@ -11,25 +13,51 @@ def read_window(radiance: Radiance, box: Box) -> np.ndarray:
 
     Past its edges the image is mirrored, or wrapped, in a way that keeps the mosaic's pattern.
     """
-    (height, width), period = radiance.shape, radiance.layout.period
-    if box.intersect(Box.of(radiance.shape)) == box:
-        window = np.array(radiance.pixels[box.slices], np.float32)
-    else:
-        rows = _mirrored(np.arange(box.top, box.bottom), height, period)
-        columns = (_wrapped if radiance.wrap else _mirrored)(np.arange(box.left, box.right), width, period)
-        # Columns from the two ends of a wrapped image are read apart.
-        runs = np.split(columns, np.flatnonzero(np.abs(np.diff(columns)) > 2 * period) + 1)
-        window = np.concatenate([_gather(radiance, rows, run) for run in runs], axis=1, dtype=np.float32)
+    window = np.array(_read(radiance, radiance.pixels, box), np.float32)
     finite = np.isfinite(window)
     if not finite.all():
         window[~finite] = 0
+    if (covered := read_coverage(radiance, box)) is not None:
+        window[~covered] = 0
     return window
 
 
-def _gather(radiance: Radiance, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    top, left = int(rows.min()), int(columns.min())
-    around = np.asarray(radiance.pixels[top : int(rows.max()) + 1, left : int(columns.max()) + 1])
-    return around.take(rows - top, axis=0).take(columns - left, axis=1)
+def read_coverage(radiance: Radiance, box: Box) -> np.ndarray | None:
+    """Which pixels of that same window some frame reaches. None if all are."""
+    if radiance.coverage is None:
+        return None
+    covered = _read(radiance, radiance.coverage, box) != 0
+    return None if covered.all() else covered
+
+
+def read_cells(cells: Any, box: Box, turn: float | None) -> np.ndarray:
+    """A box of a reduced image, mirrored past its edges. If its ends meet after `turn` cells, columns wrap."""
+    (height, width), places = cells.shape[:2], np.arange(box.left, box.right)
+    rows = _mirrored(np.arange(box.top, box.bottom), height, 1)
+    if turn is None or (box.left >= 0 and box.right <= turn):
+        return _gather(cells, rows, _mirrored(places, width, 1), 1)
+    before = (places % turn).astype(int)
+    share = (places % turn - before).astype(np.float32).reshape(-1, *[1] * (len(cells.shape) - 2))
+    return (1 - share) * _gather(cells, rows, before, 1) + share * _gather(cells, rows, (before + 1) % width, 1)
+
+
+def _read(radiance: Radiance, image: Any, box: Box) -> np.ndarray:
+    (height, width), period = radiance.shape, radiance.layout.period
+    if box.intersect(Box.of(radiance.shape)) == box:
+        return np.asarray(image[box.slices])
+    rows = _mirrored(np.arange(box.top, box.bottom), height, period)
+    columns = (_wrapped if radiance.wrap else _mirrored)(np.arange(box.left, box.right), width, period)
+    return _gather(image, rows, columns, period)
+
+
+def _gather(image: Any, rows: np.ndarray, columns: np.ndarray, period: int) -> np.ndarray:
+    """Columns from the two ends of a wrapped image are read apart."""
+    top, pieces = int(rows.min()), []
+    for run in np.split(columns, np.flatnonzero(np.abs(np.diff(columns)) > 2 * period) + 1):
+        left = int(run.min())
+        around = np.asarray(image[top : int(rows.max()) + 1, left : int(run.max()) + 1])
+        pieces.append(around.take(rows - top, axis=0).take(run - left, axis=1))
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
 
 
 def _mirrored(index: np.ndarray, size: int, period: int) -> np.ndarray:

@@ -7,10 +7,11 @@ from tilehdr.errors import InputError
 from tilehdr.settings import Settings, look_of
 from tilehdr.storage.faults import retry
 from tilehdr.storage.paths import stamp
-from tilehdr.storage.sources import exists, is_url
+from tilehdr.storage.sources import exists, is_url, join
 from tilehdr.storage.work_folder import fingerprint
 from tilehdr.storage.work_store import WorkStore
 from tilehdr.writers.dng import is_foreign_dng
+from tilehdr.writers.outputs import index_of
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class ManifestEntry:
 def is_written(store: WorkStore, output: str, settings: Settings) -> bool:
     """Whether the file at `output` is this job's own, finished and with this look."""
     entry = store.reread(_name(output, settings), ManifestEntry)
-    return entry is not None and entry.stamp is not None and entry.stamp == retry(stamp, output)
+    return entry is not None and entry.stamp is not None and _has_stamp(output, entry.stamp)
 
 
 def refuse_existing(store: WorkStore, output: str, settings: Settings) -> None:
@@ -37,14 +38,32 @@ def refuse_existing(store: WorkStore, output: str, settings: Settings) -> None:
 
 def write_once(store: WorkStore, output: str, settings: Settings, write: Callable[[], None]) -> None:
     """Call `write`, unless this job has written `output` already."""
-    if is_written(store, output, settings):
-        return
+    if not is_written(store, output, settings):
+        begin_output(store, output, settings)
+        write()
+        end_output(store, output, settings)
+
+
+def begin_output(store: WorkStore, output: str, settings: Settings) -> None:
+    """Record that what appears at `output` from now on is this job's."""
     # A job array may come here days after its plan was checked. A part that runs twice finds its own unfinished entry.
     if store.reread(_name(output, settings), ManifestEntry) != ManifestEntry():
         refuse_existing(store, output, settings)
-    store.save(_name(output, settings), ManifestEntry())
-    write()
-    store.save(_name(output, settings), ManifestEntry(retry(stamp, output)))
+        store.save(_name(output, settings), ManifestEntry())
+
+
+def end_output(store: WorkStore, output: str, settings: Settings) -> None:
+    store.save(_name(output, settings), ManifestEntry(_stamp(output)))
+
+
+def _stamp(output: str) -> str | None:
+    """A folder's is that of its index, which is written last. Its other files may be a million."""
+    return retry(stamp, join(output, index) if (index := index_of(output)) else output)
+
+
+def _has_stamp(output: str, recorded: str) -> bool:
+    # The first release took a folder's stamp of all its files.
+    return recorded == _stamp(output) or (index_of(output) is not None and recorded == retry(stamp, output))
 
 
 def exists_error(output: str) -> InputError:

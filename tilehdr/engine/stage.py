@@ -26,6 +26,8 @@ class Stage:
     missing: Callable[[], Sequence[int]]  # reads from the store which parts are not done
     at_once: int = 1  # how many parts fit into one process's memory together
     seconds: float = 1.0  # a rough time for all the parts on one core
+    # Whether the last stage has to wait for it. If not, `tilehdr finish` does what is missing.
+    is_required: Callable[[], bool] = lambda: True
 
 
 @dataclass(frozen=True)

@@ -136,15 +136,18 @@ def run_parts(store: WorkStore, name: str, task: int, tasks: int | None, observe
 
 
 def finish(store: WorkStore, observer: Observer) -> tuple[tuple[str, ...], dict[str, float]]:
-    """Run the last stage if all others are done, then clear the store. Return the outputs and the stages' seconds."""
+    """Write the outputs if what they wait for is done, and clear the store. Return them and the stages' seconds."""
     warn_of_other_release(store, observer)
     info, stages = store.load("label", JobInfo), _stages(store)
     with holding(store, keep=info.keep):
         *earlier, last = status(store)
-        if last.missing and any(stage.missing for stage in earlier):
+        if last.missing and any(
+            each.missing and stage.is_required() for each, stage in zip(earlier, stages[:-1], strict=True)
+        ):
             raise TilehdrError(f"The job is not ready to finish. {_to_run(earlier)}")
-        # All the stages, so that damage which the last one finds is mended here.
-        return info.outputs, run_stages(stages, store, Executor(ONE_THREAD), observer)
+        # All the stages, so that damage which the last one finds is mended here. The plan bounds their threads.
+        executor = Executor(replace(ONE_THREAD, threads=max(stage.at_once for stage in stages)))
+        return info.outputs, run_stages(stages, store, executor, observer)
 
 
 def _stages(store: WorkStore) -> list[Stage]:

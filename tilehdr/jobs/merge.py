@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from tilehdr.engine import align, calibrate, fuse, read
 from tilehdr.engine.budget import MemoryModel, schedule
-from tilehdr.engine.export import Exports, export_stages
+from tilehdr.engine.export import Exports, abandon_exports, export_stages
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.result import radiance_of
@@ -87,6 +87,8 @@ class MergeJob(Job):
         is_bad_input = isinstance(error, InputError) and not is_transient(error)
         if was_new and is_bad_input and calibrate.missing_parts(self.store):
             clear(self.store)
+        if not self.inputs:
+            abandon_exports(self.store, _exports(self.plan))
 
 
 def _exports(plan: Plan) -> Exports:

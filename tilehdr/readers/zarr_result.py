@@ -1,6 +1,7 @@
 """Open a merged result that was written as a zarr group."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_type_hints
@@ -11,7 +12,7 @@ import zarr
 from tilehdr.box import Box
 from tilehdr.errors import InputError
 from tilehdr.formats.windows import Windows
-from tilehdr.formats.zarr_result import ARRAY, DESCRIBED, FORMAT_VERSION
+from tilehdr.formats.zarr_result import ARRAY, COVERAGE, DESCRIBED, FORMAT_VERSION, LOST
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.serialise import from_plain
 from tilehdr.storage.sources import damaged, is_url, reading
@@ -32,20 +33,23 @@ def open_result(path: str | os.PathLike[str]) -> Radiance:
             )
         kinds = get_type_hints(Radiance)
         known = {name: from_plain(kinds[name], described[name]) for name in DESCRIBED if name in described}
-        return Radiance(pixels=root[ARRAY], **known)
+        return Radiance(pixels=root[ARRAY], coverage=root.get(COVERAGE), **known)
 
 
 def open_checked_result(source: str) -> Radiance:
     """Open a result in which reading a lost or damaged chunk raises InputError."""
     result = open_result(source)
-    array = result.pixels
 
-    def read(box: Box) -> np.ndarray:
-        with reading(source):
-            window = array[box.slices]
-        for part in box.tiles(array.chunks[0]):
-            if np.isnan(window[part.relative_to(box).slices]).all():
-                raise damaged(source, f"the chunk at {part.left},{part.top} is missing")
-        return window
+    def checked(array: Any, is_lost: Callable[[np.ndarray], np.ndarray]) -> Windows:
+        def read(box: Box) -> np.ndarray:
+            with reading(source):
+                window = array[box.slices]
+            for part in box.tiles(array.chunks[0]):
+                if is_lost(window[part.relative_to(box).slices]).all():
+                    raise damaged(source, f"the chunk at {part.left},{part.top} is missing")
+            return window
 
-    return replace(result, pixels=Windows(array.shape, array.dtype, read))
+        return Windows(array.shape, array.dtype, read)
+
+    coverage = None if result.coverage is None else checked(result.coverage, lambda values: values == LOST)
+    return replace(result, pixels=checked(result.pixels, np.isnan), coverage=coverage)

@@ -16,13 +16,13 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from tilehdr.errors import InputError, ResourceError, TilehdrError
-from tilehdr.storage.faults import is_disk_full
+from tilehdr.storage.faults import causes, is_disk_full, rename, retry
 from tilehdr.storage.sources import base_name, is_url, remote
 
 log = logging.getLogger(__name__)
 
-_UNFINISHED = b"tilehdr has not finished writing this output.\n"  # a folder's index, while it is uploaded
-_REQUESTS = 16  # to object storage at once
+UNFINISHED = b"tilehdr has not finished writing this output.\n"  # begins a folder's index until all else is there
+REQUESTS = 16  # to object storage at once
 _TIME_TO_LOCK = 2  # seconds in which the owner of a new, empty folder may still be about to lock it
 
 
@@ -31,29 +31,42 @@ def check_destination(path: str, index: str | None = None) -> None:
 
     `index` is given for an output that is a folder: the file in it by which readers open it.
     """
-    files, place = _locate(path)
     if not is_url(path):
-        folder = next(parent for parent in Path(place).parents if os.path.lexists(parent))
+        folder = next(parent for parent in Path(locate(path)[1]).parents if os.path.lexists(parent))
         if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
             raise InputError(f"{path}: {folder} is not a folder that you may write in. Choose another place.")
-    with _reaching(path, InputError):
-        bucket = place.partition("/")[0]
-        if is_url(path) and bucket and not files.exists(bucket):
-            raise InputError(f"{path}: there is no bucket {bucket} that you may use. Check the name and credentials.")
-        if not index and files.isdir(place):
-            raise InputError(f"{path} is a folder. Give the output another name.")
-        if index and files.exists(place) and files.ls(place) and b"tilehdr" not in _read(files, f"{place}/{index}"):
-            raise InputError(f"{path} exists and tilehdr did not write it. Move it, or give the output another name.")
+    with reaching(path, InputError):
+        retry(_check_place, path, index)
 
 
-def _read(files: Any, file: str) -> bytes:
-    return files.cat_file(file) if files.isfile(file) else b""
+def _check_place(path: str, index: str | None) -> None:
+    """Asks about the place alone, since keys may be limited to a part of their bucket."""
+    files, place = locate(path)
+    try:
+        is_folder = files.info(place)["type"] == "directory"
+    except FileNotFoundError as error:
+        if any("NoSuchBucket" in str(cause) for cause in causes(error.__cause__)):
+            raise InputError(f"{path}: there is no bucket {place.partition('/')[0]}. Check its name.") from None
+        return
+    if not index and is_folder:
+        raise InputError(f"{path} is a folder. Give the output another name.")
+    if index and not (is_folder and (b"tilehdr" in read_file(f"{path}/{index}") or not files.ls(place))):
+        raise InputError(f"{path} exists and tilehdr did not write it. Move it, or give the output another name.")
+
+
+def read_file(path: str) -> bytes:
+    """Empty if there is none."""
+    files, place = locate(path)
+    try:
+        return files.cat_file(place)
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        return b""
 
 
 def is_published(path: str, index: str | None = None) -> bool:
     """Whether something is at `path` that is not an upload which was cut short."""
-    files, place = _locate(path)
-    return files.exists(place) and not (index and _read(files, f"{place}/{index}") == _UNFINISHED)
+    files, place = locate(path)
+    return files.exists(place) and not (index and read_file(f"{path}/{index}").startswith(UNFINISHED))
 
 
 @contextmanager
@@ -64,14 +77,10 @@ def staged(path: str | os.PathLike[str], index: str | None = None) -> Iterator[P
     """
     path = os.fspath(path)
     check_destination(path, index)
-    _, place = _locate(path)
-    with _writing(path):
-        folder = Path(tempfile.gettempdir()) if is_url(path) else Path(place).parent
-        folder.mkdir(parents=True, exist_ok=True)
-        with _private_folder(folder, path if is_url(path) else base_name(place)) as private:
-            draft = private / f"new{Path(place).suffix}"
-            yield draft
-            publish(str(draft), path, index)
+    with reporting_errors(path), private_folder(path) as private:
+        draft = private / f"new{Path(locate(path)[1]).suffix}"
+        yield draft
+        publish(str(draft), path, index)
 
 
 def publish(draft: str, path: str, index: str | None = None) -> None:
@@ -80,22 +89,22 @@ def publish(draft: str, path: str, index: str | None = None) -> None:
     The draft lies in a folder that the caller then deletes: on the same disk as `path`, or anywhere for a URL.
     """
     if is_url(path):
-        with _reaching(path, TilehdrError):
+        with reaching(path, TilehdrError):
             _upload(draft, path, index)
     else:
-        _move(Path(draft), Path(_locate(path)[1]))
+        move(Path(draft), Path(locate(path)[1]))
     log.debug("Wrote %s", path)
 
 
 def discard_folder(folder: str) -> None:
     if is_url(folder):
         files, place = remote(folder)
-        _for_each(files, files.rm_file, files.find(place))
+        request_each(files, files.rm_file, files.find(place))
     elif Path(folder).exists():
         shutil.rmtree(folder)
 
 
-def _locate(path: str) -> tuple[Any, str]:
+def locate(path: str) -> tuple[Any, str]:
     import fsspec
 
     if not is_url(path):
@@ -105,7 +114,7 @@ def _locate(path: str) -> tuple[Any, str]:
 
 
 @contextmanager
-def _writing(path: str) -> Iterator[None]:
+def reporting_errors(path: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -115,7 +124,7 @@ def _writing(path: str) -> Iterator[None]:
 
 
 @contextmanager
-def _reaching(path: str, kind: type[TilehdrError]) -> Iterator[None]:
+def reaching(path: str, kind: type[TilehdrError]) -> Iterator[None]:
     try:
         yield
     except TilehdrError:
@@ -124,57 +133,78 @@ def _reaching(path: str, kind: type[TilehdrError]) -> Iterator[None]:
         raise kind(f"{path} cannot be written ({error}). Check the name, the address and credentials.") from error
 
 
+def hidden_name(path: str) -> str:
+    """How the names of the folders begin in which an output is drafted."""
+    name = path if is_url(path) else base_name(locate(path)[1])
+    return f".tilehdr-{hashlib.sha256(os.fsencode(name)).hexdigest()[:12]}"
+
+
 @contextmanager
-def _private_folder(parent: Path, name: str) -> Iterator[Path]:
-    """A hidden folder, locked while in use, so that the next writer of `name` can tell what a killed one left."""
-    prefix = f".tilehdr-{hashlib.sha256(os.fsencode(name)).hexdigest()[:12]}-"
-    for other in parent.glob(f"{prefix}*.partial"):
+def private_folder(path: str) -> Iterator[Path]:
+    """A hidden local folder, locked while in use, so that the next writer of `path` can tell what a killed one left."""
+    parent, prefix = Path(tempfile.gettempdir()) if is_url(path) else Path(locate(path)[1]).parent, hidden_name(path)
+    parent.mkdir(parents=True, exist_ok=True)
+    for other in parent.glob(f"{prefix}-*.partial"):
         with suppress(Timeout, OSError):
             if any(other.glob("new*")) or time.time() - other.stat().st_mtime > _TIME_TO_LOCK:
                 with FileLock(other / "lock", timeout=0):
                     pass
                 shutil.rmtree(other)
-    folder = Path(tempfile.mkdtemp(".partial", prefix, parent))
+    folder = parent / f"{prefix}-{uuid.uuid4().hex[:12]}.partial"
+    # On Windows, what is made in an owner-only folder keeps that access list when it is moved out.
+    folder.mkdir(0o700 if is_url(path) else 0o777)
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         stack.enter_context(FileLock(folder / "lock"))
         yield folder
 
 
-def _move(draft: Path, place: Path) -> None:
+def move(draft: Path, place: Path) -> None:
+    """Rename a file or folder on one disk. A folder that was at `place` is left beside where the draft was."""
     if draft.is_file():
         with draft.open("r+b") as file:
             os.fsync(file.fileno())  # or a power cut could leave the name without the content
-    if not place.is_dir():
-        draft.replace(place)
-        return
-    old = place.rename(draft.with_name(f"old-{uuid.uuid4().hex}"))
     try:
-        draft.rename(place)
-    except BaseException:
-        old.rename(place)
-        raise
+        if not place.is_dir():
+            rename(draft, place)
+            return
+        rename(place, old := draft.with_name(f"old-{uuid.uuid4().hex}"))
+        try:
+            rename(draft, place)
+        except BaseException:
+            rename(old, place)
+            raise
+    except PermissionError as error:
+        raise TilehdrError(
+            f"{place} cannot be replaced ({error.strerror}). Close the program that has it open, and try again."
+        ) from None
 
 
 def _upload(draft: str, path: str, index: str | None) -> None:
     """Object stores have no rename, but show each object whole. So a folder has no index until all else is there."""
-    (files, place), (sources, root) = _locate(path), _locate(draft)
+    (files, place), (sources, root) = locate(path), locate(draft)
     send = files.cp_file if is_url(draft) else files.put_file
     if index is None:
-        files.makedirs(place.rpartition("/")[0], exist_ok=True)
+        make_parent(files, place)
         send(root, place)
         return
     keys = [name[len(root) + 1 :] for name in sources.find(root)]
-    files.makedirs(place, exist_ok=True)
-    files.pipe_file(f"{place}/{index}", _UNFINISHED)
-    _for_each(files, files.rm_file, (old for old in files.find(place) if not old.endswith(f"{place}/{index}")))
-    for folder in {f"{place}/{key}".rpartition("/")[0] for key in keys if not files.async_impl}:
-        files.makedirs(folder, exist_ok=True)
-    _for_each(files, lambda key: send(f"{root}/{key}", f"{place}/{key}"), (key for key in keys if key != index))
+    make_parent(files, f"{place}/{index}")
+    files.pipe_file(f"{place}/{index}", UNFINISHED)
+    request_each(files, files.rm_file, (old for old in files.find(place) if not old.endswith(f"{place}/{index}")))
+    for key in keys:
+        make_parent(files, f"{place}/{key}")
+    request_each(files, lambda key: send(f"{root}/{key}", f"{place}/{key}"), (key for key in keys if key != index))
     send(f"{root}/{index}", f"{place}/{index}")
 
 
-def _for_each(files: Any, request: Callable[[str], object], names: Iterable[str]) -> None:
+def make_parent(files: Any, place: str) -> None:
+    """Object stores need no folders, and s3fs would try to make a bucket that it may not ask about."""
+    if not files.async_impl:
+        files.makedirs(place.rpartition("/")[0], exist_ok=True)
+
+
+def request_each(files: Any, request: Callable[[str], object], names: Iterable[str]) -> None:
     """fsspec's own calls for many files would take brackets in a name for a pattern."""
-    with ThreadPoolExecutor(_REQUESTS if files.async_impl else 1) as pool:
+    with ThreadPoolExecutor(REQUESTS if files.async_impl else 1) as pool:
         list(pool.map(request, names))

@@ -3,6 +3,7 @@
 import errno
 import logging
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TypeVar
 
 import tenacity
@@ -13,7 +14,6 @@ T = TypeVar("T")
 
 # By name, since not every system has them all.
 _DISK_FULL = ("ENOSPC", "EDQUOT", "EFBIG")
-# s3fs reports "slow down" and "unavailable" as EBUSY, and a server's internal error as EREMOTEIO.
 _TRANSIENT_CODES = {"EAGAIN", "EBUSY", "EREMOTEIO", "ESTALE", "ETIMEDOUT", "ENETDOWN", "ENETUNREACH", "EHOSTUNREACH"}
 # By name, since botocore and aiohttp are optional and their errors share no base with Python's.
 _TRANSIENT_CLASSES = {
@@ -23,6 +23,9 @@ _TRANSIENT_CLASSES = {
     "ClientConnectionError",
     "ClientPayloadError",
 }
+_TRANSIENT_STATUSES = {408, 429, 500, 502, 503, 504}  # of HTTP
+_LOCKED_ON_WINDOWS = {32, 33}  # sharing and lock violations
+_DENIED_ON_WINDOWS = 5
 
 
 class DamagedError(TilehdrError):
@@ -43,9 +46,26 @@ def is_disk_full(error: BaseException) -> bool:
 def is_transient(error: BaseException) -> bool:
     """Whether the same call may well work in a moment."""
     return any(
-        _code(cause) in _TRANSIENT_CODES or any(kind.__name__ in _TRANSIENT_CLASSES for kind in type(cause).__mro__)
+        _code(cause) in _TRANSIENT_CODES
+        or _http_status(cause) in _TRANSIENT_STATUSES
+        or _is_locked(cause)
+        or any(kind.__name__ in _TRANSIENT_CLASSES for kind in type(cause).__mro__)
         for cause in causes(error)
     )
+
+
+def _http_status(error: BaseException) -> object:
+    """As botocore or aiohttp gives it. The errno that s3fs makes of a status differs between systems."""
+    response = getattr(error, "response", None)
+    if isinstance(response, dict):
+        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    return getattr(error, "status", None)
+
+
+def _is_locked(error: BaseException) -> bool:
+    """While a scanner or a reader holds a file, Windows refuses to open it, or to rename it or another onto it."""
+    code = getattr(error, "winerror", None)
+    return code in _LOCKED_ON_WINDOWS or (code == _DENIED_ON_WINDOWS and bool(getattr(error, "filename2", None)))
 
 
 # The waits come on top of the few quick retries that storage clients make themselves.
@@ -59,6 +79,17 @@ def is_transient(error: BaseException) -> bool:
 def retry(call: Callable[..., T], *arguments: object) -> T:
     """Make a call that is safe to repeat, and repeat it after each transient error for about a minute."""
     return call(*arguments)
+
+
+@tenacity.retry(
+    retry=tenacity.retry_if_exception_type(PermissionError),
+    wait=tenacity.wait_exponential(0.05, max=2),
+    stop=tenacity.stop_after_attempt(10),
+    reraise=True,
+)
+def rename(source: Path, target: Path) -> None:
+    """Move a file or folder that we made, and wait some ten seconds for a program that holds either name."""
+    source.replace(target)
 
 
 def _code(error: BaseException) -> str | None:

@@ -82,6 +82,7 @@ class WorkStore:
         self.run = uuid.uuid4().hex[:8]
         # Frames that are arrays and not files, by index: the caller's, and decoded ones in a store in memory.
         self.images: dict[int, Any] = {}
+        self.opened: dict[str, Any] = {}  # what the parts in one process share, and could each make again
         self._records: dict[str, Any] = {}
         self._arrays: dict[str, Any] = {}
         self._opening = threading.Lock()

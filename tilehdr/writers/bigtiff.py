@@ -1,58 +1,59 @@
 """Tiled BigTIFF whose later pages are the first at half size, quarter size and so on."""
 
-from contextlib import closing
-from itertools import islice
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
 import tifffile
+from isal import isal_zlib
 
 from tilehdr.box import Box
-from tilehdr.develop.blocks import TILE
 from tilehdr.formats.ifd import Kind
-from tilehdr.writers.export import Export
-from tilehdr.writers.pyramid import level_shapes, pyramid_tiles
 from tilehdr.writers.request import Request
+from tilehdr.writers.writer import FileWriter, Source, padded
 
 _LATER_PAGE: dict[str, Any] = {"subfiletype": tifffile.FILETYPE.REDUCEDIMAGE, "software": False}
 
 
-def write_bigtiff(request: Request, path: Path) -> None:
-    export = Export.of(request)
-    shapes = level_shapes(export.picture.shape)
-    predict = imagecodecs.floatpred_encode if export.is_linear else imagecodecs.delta_encode
+class BigTiffWriter(FileWriter):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self.levels = self.pyramid()
 
-    def compress(_: int, tile: Box, samples: np.ndarray) -> bytes:
-        whole = np.pad(samples, ((0, TILE - tile.shape[0]), (0, TILE - tile.shape[1]), (0, 0)))
-        return bytes(imagecodecs.deflate_encode(predict(whole, axis=-2).tobytes(), level=1))
+    def encode(self, level: int, tile: Box, light: np.ndarray) -> bytes:
+        predict = imagecodecs.floatpred_encode if self.request.is_linear else imagecodecs.delta_encode
+        predicted: Any = predict(padded(self.samples(light), self.tile), axis=-2)
+        return isal_zlib.compress(predicted, 1)
 
-    with (
-        tifffile.TiffWriter(path, bigtiff=True) as tiff,
-        closing(pyramid_tiles(export, shapes, path.parent, compress)) as tiles,
-    ):
-        for level, shape in enumerate(shapes):
-            rows, columns = Box.of(shape).shrink(TILE).shape
-            tiff.write(
-                islice(tiles, rows * columns),
-                shape=(*shape, 3),
-                dtype=export.dtype,
-                tile=(TILE, TILE),
-                photometric="rgb",
-                compression="zlib",
-                predictor=True,
-                iccprofile=export.profile,
-                metadata=None,
-                **(_LATER_PAGE if level else _first_page(export)),
-            )
+    def join(self, source: Source, file: BinaryIO) -> None:
+        request = self.request
+        with tifffile.TiffWriter(file, bigtiff=True) as tiff:
+            for level in self.levels:
+                tiff.write(
+                    (data for _, data in source.tiles(level)),
+                    shape=(*self.shape(level), 3 + request.has_alpha),
+                    dtype=request.dtype,
+                    tile=self.tile,
+                    photometric="rgb",
+                    extrasamples=[alpha_kind(request)] if request.has_alpha else None,
+                    compression="zlib",
+                    predictor=True,
+                    iccprofile=request.profile,
+                    metadata=None,
+                    **(_LATER_PAGE if level else _first_page(request)),
+                )
 
 
-def _first_page(export: Export) -> dict[str, Any]:
+def alpha_kind(request: Request) -> int:
+    return tifffile.EXTRASAMPLE.ASSOCALPHA if request.is_linear else tifffile.EXTRASAMPLE.UNASSALPHA
+
+
+def _first_page(request: Request) -> dict[str, Any]:
     """The texts about camera and author, as arguments for tifffile, which takes two of them only by name."""
-    texts = {code: text.encode() for code, (kind, text) in export.main_fields().items() if kind == Kind.ASCII}
+    texts = {code: text.encode() for code, (kind, text) in request.main_fields().items() if kind == Kind.ASCII}
+    xmp = [(tifffile.TIFF.TAGS["XMP"], Kind.BYTE, len(request.xmp), request.xmp, True)] if request.xmp else []
     return {
         "software": texts.pop(tifffile.TIFF.TAGS["Software"]),
         "description": texts.pop(tifffile.TIFF.TAGS["ImageDescription"], None),
-        "extratags": [(code, Kind.ASCII, 0, text, True) for code, text in texts.items()],
+        "extratags": [(code, Kind.ASCII, 0, text, True) for code, text in texts.items()] + xmp,
     }

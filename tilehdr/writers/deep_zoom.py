@@ -1,17 +1,17 @@
 """A Deep Zoom folder, with a page that pans and zooms in it without a server or a network."""
 
+from functools import cached_property
 from importlib.resources import files
-from pathlib import Path
 from string import Template
 
 import numpy as np
 
 from tilehdr.box import Box
 from tilehdr.develop.blocks import TILE
-from tilehdr.writers.export import Export
+from tilehdr.develop.colour import encode
 from tilehdr.writers.jpeg import encode_jpeg, profile_segment
-from tilehdr.writers.pyramid import level_shapes, pyramid_tiles
 from tilehdr.writers.request import Request
+from tilehdr.writers.writer import FolderWriter
 
 _DESCRIPTOR = """<?xml version="1.0" encoding="UTF-8"?>
 <Image xmlns="http://schemas.microsoft.com/deepzoom/2008" Format="jpg" Overlap="0" TileSize="{tile}">
@@ -20,28 +20,27 @@ _DESCRIPTOR = """<?xml version="1.0" encoding="UTF-8"?>
 """
 
 
-def write_deep_zoom(request: Request, path: Path) -> None:
-    export = Export.of(request)
-    shapes = level_shapes(export.picture.shape, smallest=1)
-    # Deep Zoom counts levels from the single pixel up.
-    folders = [path / "image_files" / str(number) for number in reversed(range(len(shapes)))]
-    for folder in folders:
-        folder.mkdir(parents=True)
-    profile = profile_segment(export)
+class DeepZoomWriter(FolderWriter):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self.levels = self.pyramid(smallest=1)
 
-    def store(level: int, tile: Box, samples: np.ndarray) -> None:
-        name = f"{tile.left // TILE}_{tile.top // TILE}.jpg"
-        (folders[level] / name).write_bytes(encode_jpeg(samples, export.look.quality, profile))
+    @cached_property
+    def _profile(self) -> bytes:
+        return profile_segment(self.request)
 
-    for _ in pyramid_tiles(export, shapes, path.parent, store):
-        pass
-    _write_viewer(path, shapes[0])
+    def keys(self, level: int, tile: Box) -> list[str]:
+        # Deep Zoom counts levels from the single pixel up.
+        return [f"image_files/{self.levels[-1] - level}/{tile.left // TILE}_{tile.top // TILE}.jpg"]
 
+    def encode(self, level: int, tile: Box, light: np.ndarray) -> list[bytes]:
+        return [encode_jpeg(encode(light[..., :3], np.uint8), self.request.look.quality, self._profile)]
 
-def _write_viewer(path: Path, shape: tuple[int, int]) -> None:
-    size = {"tile": TILE, "height": shape[0], "width": shape[1]}
-    pages = files("tilehdr.writers") / "viewer"
-    (path / "image.dzi").write_text(_DESCRIPTOR.format(**size), "utf-8")
-    for name in ("openseadragon.min.js", "openseadragon-LICENSE.txt"):
-        (path / name).write_bytes((pages / name).read_bytes())
-    (path / "index.html").write_text(Template((pages / "deep_zoom.html").read_text("utf-8")).substitute(size), "utf-8")
+    def description(self) -> dict[str, bytes]:
+        height, width = self.shape(0)
+        size, pages = {"tile": TILE, "height": height, "width": width}, files("tilehdr.writers") / "viewer"
+        return {
+            **{name: (pages / name).read_bytes() for name in ("openseadragon.min.js", "openseadragon-LICENSE.txt")},
+            "image.dzi": _DESCRIPTOR.format(**size).encode(),
+            "index.html": Template((pages / "deep_zoom.html").read_text("utf-8")).substitute(size).encode(),
+        }

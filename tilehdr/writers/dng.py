@@ -1,6 +1,7 @@
 """A merged result as a DNG: the undeveloped light, the camera's tags and a preview."""
 
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
@@ -12,8 +13,9 @@ import imagecodecs
 import numpy as np
 from tifffile import COMPRESSION, FILETYPE, PHOTOMETRIC, TiffFile
 
-from tilehdr.develop.balance import choose_neutral
-from tilehdr.develop.blocks import Progress, ignore
+from tilehdr.box import Box
+from tilehdr.develop.balance import ESTIMATE_SIDE, choose_neutral, is_estimated
+from tilehdr.develop.blocks import blocks
 from tilehdr.develop.look import Look
 from tilehdr.develop.picture import thumbnail
 from tilehdr.develop.resize import fit
@@ -23,10 +25,11 @@ from tilehdr.formats import exif
 from tilehdr.formats.ifd import Directory, Field, Kind, pack_directory
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.storage.sources import open_source, reading
-from tilehdr.writers.dng_raw import write_raw_image
+from tilehdr.writers.dng_raw import encode_tile, tile_shape, write_raw_image
 from tilehdr.writers.request import Request
 from tilehdr.writers.tiff_fields import HEADER_BYTES, append, by_code, header, image_fields, strip_fields
-from tilehdr.writers.xmp import xmp_packet
+from tilehdr.writers.writer import FileWriter, Rendition, Source
+from tilehdr.writers.xmp import sphere_attributes, xmp_packet
 
 _NAMESPACE = "urn:tilehdr:dng/"
 _PREVIEW_SIDES = (160, 512)
@@ -42,15 +45,28 @@ def is_foreign_dng(path: str) -> bool:
     return False
 
 
-def write_dng_with_preview(request: Request, path: Path) -> None:
-    radiance, workers = request.radiance, request.workers
-    # A camera that states no white balance is given one, so that converters open its DNG as the preview looks.
-    neutral = radiance.camera.neutral or request.neutral or choose_neutral(radiance, "camera", workers)
-    radiance = replace(radiance, camera=replace(radiance.camera, neutral=neutral))
-    unturned = replace(radiance, camera=replace(radiance.camera, orientation=1))
-    side = int(np.clip(max(radiance.shape) // 8, *_PREVIEW_SIDES))
-    preview = thumbnail(unturned, Look(tone=request.look.tone, ev=request.look.ev), side, workers, request.tone)
-    write_dng(radiance, path, dtype=request.dtype, preview=preview, workers=workers, progress=request.progress)
+class DngWriter(FileWriter):
+    rendition = Rendition.UNDEVELOPED
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        radiance = request.radiance
+        self.tile = tile_shape(radiance.shape)
+        self._preview_side = int(np.clip(max(radiance.shape) // 8, *_PREVIEW_SIDES))
+        estimate = (ESTIMATE_SIDE,) if is_estimated(radiance, "camera") else ()
+        self.shrinks = (self._preview_side * radiance.layout.period, *estimate)
+
+    def encode(self, level: int, tile: Box, light: np.ndarray) -> bytes:
+        return encode_tile(self.request.radiance, self.request.dtype, tile, light)
+
+    def join(self, source: Source, file: BinaryIO) -> None:
+        radiance, look = self.request.radiance, self.request.look
+        # A camera that states no white balance is given one, so that converters open its DNG as the preview looks.
+        neutral = radiance.camera.neutral or source.neutral or choose_neutral(source.shrunk(self.shrinks[-1]), "camera")
+        camera = replace(radiance.camera, neutral=neutral)
+        unturned = replace(source.shrunk(self.shrinks[0]), camera=replace(camera, orientation=1))
+        preview = thumbnail(unturned, Look(tone=look.tone, ev=look.ev), self._preview_side, tone=source.tone)
+        _write_file(replace(radiance, camera=camera), self.request.dtype, source.tiles(0), preview, file)
 
 
 def write_dng(
@@ -59,20 +75,27 @@ def write_dng(
     *,
     dtype: np.typing.DTypeLike = np.float32,
     preview: np.ndarray | None = None,
-    workers: int = 1,
-    progress: Progress = ignore,
 ) -> None:
-    """`dtype` is float32, float16 or uint16. `preview` is 8-bit sRGB, turned as the sensor is."""
-    dtype = np.dtype(dtype)
+    """In one thread. `dtype` is float32, float16 or uint16. `preview` is 8-bit sRGB, turned as the sensor is."""
+    dtype, boxes = np.dtype(dtype), blocks(radiance.shape, tile_shape(radiance.shape))
+    tiles = (
+        (box, encode_tile(radiance, dtype, box, np.asarray(radiance.pixels[box.slices], np.float32))) for box in boxes
+    )
     with Path(path).open("wb") as file:
-        file.write(bytes(HEADER_BYTES))
-        raw = write_raw_image(radiance, file, dtype, workers, progress)
-        main = raw if preview is None else _write_previews(preview, raw, file)
-        file.write(bytes(max(0, _SMALLEST_FILE - file.tell())))
-        main |= _write_exif(radiance, file) | _main_fields(radiance, dtype)
-        main_at = append(file, pack_directory(main, file.tell()))
-        file.seek(0)
-        file.write(header(main_at))
+        _write_file(radiance, dtype, tiles, preview, file)
+
+
+def _write_file(
+    radiance: Radiance, dtype: np.dtype, tiles: Iterable[tuple[Box, bytes]], preview: np.ndarray | None, file: BinaryIO
+) -> None:
+    file.write(bytes(HEADER_BYTES))
+    raw = write_raw_image(radiance, dtype, tiles, file)
+    main = raw if preview is None else _write_previews(preview, raw, file)
+    file.write(bytes(max(0, _SMALLEST_FILE - file.tell())))
+    main |= _write_exif(radiance, file) | _main_fields(radiance, dtype)
+    main_at = append(file, pack_directory(main, file.tell()))
+    file.seek(0)
+    file.write(header(main_at))
 
 
 def _write_exif(radiance: Radiance, file: BinaryIO) -> dict[int, Field]:
@@ -87,6 +110,8 @@ def _main_fields(radiance: Radiance, dtype: np.dtype) -> dict[int, Field]:
     camera = radiance.camera
     own = f'xmlns:tilehdr="{_NAMESPACE}" tilehdr:Version="{dng.RESULT_VERSION}" tilehdr:Wrap="{radiance.wrap}"'
     own += f' tilehdr:NoiseFloor="{radiance.noise_floor:.9e}"'
+    if radiance.sphere:
+        own += f" {sphere_attributes(radiance, radiance.shape)}"
     return {
         **exif.camera_fields(camera),
         **dng.colour_fields(camera),

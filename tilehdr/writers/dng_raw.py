@@ -1,7 +1,7 @@
 """The raw image of a DNG: its samples, tile by tile, and the fields that describe them."""
 
 import math
-from functools import partial
+from collections.abc import Iterable
 from typing import Any, BinaryIO
 
 import imagecodecs
@@ -10,7 +10,7 @@ from isal import isal_zlib
 from tifffile import COMPRESSION, PREDICTOR
 
 from tilehdr.box import Box
-from tilehdr.develop.blocks import TILE, Progress, blocks, in_order, joined
+from tilehdr.develop.blocks import TILE, joined
 from tilehdr.formats import dng_tags as dng
 from tilehdr.formats import exif, gain_table
 from tilehdr.formats.ifd import Field, Kind
@@ -18,6 +18,7 @@ from tilehdr.formats.windows import per_pixel
 from tilehdr.sensor import opcodes
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.writers.tiff_fields import append, by_code, image_fields, strip_fields
+from tilehdr.writers.writer import padded
 
 # The stored value of light 1. LibRaw turns floats into integers as they stand while white is at most 32767;
 # as a half float, that would round up to 32768.
@@ -25,12 +26,33 @@ _WHITE_LEVELS = {"float32": 32767, "float16": 16384, "uint16": 65535}
 _NEARLY = 0.998  # of the clip level: what fusing makes of a saturated pixel, after rounding
 
 
+def tile_shape(shape: tuple[int, int]) -> tuple[int, int]:
+    """Sides are multiples of 16, LibRaw fails on a tile larger than the image, and RawTherapee on a single tile."""
+    height, width = (max(16, min(TILE, side // 32 * 16)) for side in shape)
+    return height, width
+
+
+def encode_tile(radiance: Radiance, dtype: np.dtype, box: Box, light: np.ndarray) -> bytes:
+    """Floats go in deflated tiles with a predictor, the only form that all their readers share."""
+    samples = _samples(radiance, dtype, box, light)
+    if dtype.kind != "f":
+        return samples.tobytes()
+    whole = padded(samples, tile_shape(radiance.shape))
+    predicted: Any = imagecodecs.floatpred_encode(whole, axis=1, dist=_distance(radiance))
+    return isal_zlib.compress(predicted, 1)  # as small as by libdeflate, in less than half the time
+
+
 def write_raw_image(
-    radiance: Radiance, file: BinaryIO, dtype: np.dtype, workers: int, progress: Progress
+    radiance: Radiance, dtype: np.dtype, tiles: Iterable[tuple[Box, bytes]], file: BinaryIO
 ) -> dict[int, Field]:
-    """Append the samples to the file, and return the fields of their directory."""
+    """Append the encoded tiles to the file, and return the fields of their directory."""
     write = _write_tiles if dtype.kind == "f" else _write_strip
-    return _description(radiance, dtype) | write(radiance, file, dtype, workers, progress)
+    return _description(radiance, dtype) | write(radiance, tiles, file)
+
+
+def _distance(radiance: Radiance) -> int:
+    """In a 2×2 mosaic, a sample is predicted from the last one of its own colour."""
+    return 2 if radiance.layout.period == 2 else 1
 
 
 def _description(radiance: Radiance, dtype: np.dtype) -> dict[int, Field]:
@@ -54,13 +76,12 @@ def _description(radiance: Radiance, dtype: np.dtype) -> dict[int, Field]:
     return fields | exif.tag_fields(camera.tags, gain_table.FIRST)
 
 
-def _samples(radiance: Radiance, dtype: np.dtype, box: Box) -> np.ndarray:
+def _samples(radiance: Radiance, dtype: np.dtype, box: Box, light: np.ndarray) -> np.ndarray:
     """The stored values of a window.
 
     What every frame clipped becomes white, so that converters know it for clipped though the scale stays fixed.
     """
     white = np.float32(_WHITE_LEVELS[dtype.name])
-    light = np.asarray(radiance.pixels[box.slices], np.float32)
     values = np.clip(light, -1, 1) * white
     if not light.max() < _NEARLY * min(radiance.clip):  # also true with NaN
         values[light >= _NEARLY * per_pixel(radiance.clip, radiance.layout, box)] = white
@@ -70,38 +91,17 @@ def _samples(radiance: Radiance, dtype: np.dtype, box: Box) -> np.ndarray:
     return values.astype(dtype.newbyteorder("<"), copy=False)
 
 
-def _write_strip(
-    radiance: Radiance, file: BinaryIO, dtype: np.dtype, workers: int, progress: Progress
-) -> dict[int, Field]:
+def _write_strip(radiance: Radiance, tiles: Iterable[tuple[Box, bytes]], file: BinaryIO) -> dict[int, Field]:
     """Integers go uncompressed in one strip, the form that every reader knows."""
     (height, width), start = radiance.shape, file.tell()
-    tiles = in_order(partial(_samples, radiance, dtype), blocks(radiance.shape, (TILE, TILE)), workers, progress)
-    for band in joined(tiles, width):
+    for band in joined(((box, np.frombuffer(data, np.uint8).reshape(*box.shape, -1)) for box, data in tiles), width):
         file.write(band.data)
     return strip_fields(start, file.tell() - start, height)
 
 
-def _write_tiles(
-    radiance: Radiance, file: BinaryIO, dtype: np.dtype, workers: int, progress: Progress
-) -> dict[int, Field]:
-    """Floats go in deflated tiles with a predictor, the only form that all their readers share."""
-    # Sides are multiples of 16, LibRaw fails on a tile larger than the image, and RawTherapee on a single tile.
-    height, width = (max(16, min(TILE, side // 32 * 16)) for side in radiance.shape)
-    # In a 2×2 mosaic, a sample is predicted from the last one of its own colour.
-    distance = 2 if radiance.layout.period == 2 else 1
-
-    def encode(box: Box) -> bytes | bytearray:
-        samples = _samples(radiance, dtype, box)
-        if box.shape != (height, width):
-            padding = [(0, height - box.shape[0]), (0, width - box.shape[1]), (0, 0)]
-            samples = np.pad(samples, padding[: samples.ndim])
-        predicted: Any = imagecodecs.floatpred_encode(samples, axis=1, dist=distance)
-        return isal_zlib.compress(predicted, 1)  # as small as by libdeflate, in less than half the time
-
-    offsets, sizes = [], []
-    for _, tile in in_order(encode, blocks(radiance.shape, (height, width)), workers, progress):
-        offsets.append(append(file, tile))
-        sizes.append(len(tile))
+def _write_tiles(radiance: Radiance, tiles: Iterable[tuple[Box, bytes]], file: BinaryIO) -> dict[int, Field]:
+    (height, width), distance = tile_shape(radiance.shape), _distance(radiance)
+    offsets, sizes = zip(*((append(file, data), len(data)) for _, data in tiles), strict=True)
     return by_code(
         Compression=(Kind.SHORT, COMPRESSION.ADOBE_DEFLATE),
         Predictor=(Kind.SHORT, PREDICTOR.FLOATINGPOINTX2 if distance == 2 else PREDICTOR.FLOATINGPOINT),

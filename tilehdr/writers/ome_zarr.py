@@ -1,6 +1,5 @@
 """Multiscale OME-Zarr, version 0.5."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,42 +7,47 @@ import numpy as np
 from tilehdr.box import Box
 from tilehdr.develop.blocks import TILE
 from tilehdr.develop.colour import SPACES
-from tilehdr.writers.export import Export
-from tilehdr.writers.pyramid import level_shapes, pyramid_tiles
 from tilehdr.writers.request import Request
-from tilehdr.writers.zarr_result import COMPRESSOR
+from tilehdr.writers.writer import FolderWriter, padded
+from tilehdr.writers.zarr_chunks import COMPRESSOR, compressed, files_of
 
 FORMAT_VERSION = 1
 _AXES = {"c": "channel", "y": "space", "x": "space"}
 _CHANNELS = {"red": "FF0000", "green": "00FF00", "blue": "0000FF"}
 
 
-def write_ome_zarr(request: Request, path: Path) -> None:
-    import zarr
+class OmeZarrWriter(FolderWriter):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        self.levels = self.pyramid()
 
-    export = Export.of(request)
-    shapes = level_shapes(export.picture.shape)
-    group = zarr.create_group(path, attributes=_attributes(export, len(shapes)))
-    arrays = [
-        group.create_array(
-            str(level),
-            shape=(3, *shape),
-            chunks=(3, TILE, TILE),
-            dtype=export.dtype,
-            compressors=COMPRESSOR,
-            dimension_names=tuple(_AXES),
+    def keys(self, level: int, tile: Box) -> list[str]:
+        return [f"{level}/c/0/{tile.top // TILE}/{tile.left // TILE}"]
+
+    def encode(self, level: int, tile: Box, light: np.ndarray) -> list[bytes]:
+        return [compressed(np.moveaxis(padded(self.samples(light), self.tile), 2, 0))]
+
+    def description(self) -> dict[str, bytes]:
+        import zarr
+
+        store: dict[str, Any] = {}
+        group, channels = (
+            zarr.create_group(store, attributes=_attributes(self.request, len(self.levels))),
+            3 + self.request.has_alpha,
         )
-        for level, shape in enumerate(shapes)
-    ]
+        for level in self.levels:
+            group.create_array(
+                str(level),
+                shape=(channels, *self.shape(level)),
+                chunks=(channels, *self.tile),
+                dtype=self.request.dtype,
+                compressors=COMPRESSOR,
+                dimension_names=tuple(_AXES),
+            )
+        return files_of(store)
 
-    def store(level: int, tile: Box, samples: np.ndarray) -> None:
-        arrays[level][:, *tile.slices] = np.moveaxis(samples, 2, 0)
 
-    for _ in pyramid_tiles(export, shapes, path.parent, store):
-        pass
-
-
-def _attributes(export: Export, levels: int) -> dict[str, Any]:
+def _attributes(request: Request, levels: int) -> dict[str, Any]:
     datasets = [
         {
             "path": str(level),
@@ -55,9 +59,11 @@ def _attributes(export: Export, levels: int) -> dict[str, Any]:
         for level in range(levels)
     ]
     axes = [{"name": name, "type": kind} for name, kind in _AXES.items()]
-    white = 1 if export.is_linear else np.iinfo(export.dtype).max
+    white = 1 if request.is_linear else np.iinfo(request.dtype).max
     window = {"min": 0, "max": white, "start": 0, "end": white}
     channels = [{"label": name, "color": rgb, "active": True, "window": window} for name, rgb in _CHANNELS.items()]
+    if request.has_alpha:  # Viewers add up the channels that are active.
+        channels.append({"label": "alpha", "color": "FFFFFF", "active": False, "window": window})
     return {
         "ome": {
             "version": "0.5",
@@ -67,7 +73,7 @@ def _attributes(export: Export, levels: int) -> dict[str, Any]:
         "tilehdr": {
             "format": "picture",
             "version": FORMAT_VERSION,
-            "colour_space": SPACES[export.look.colour_space].title,
-            "transfer": "linear" if export.is_linear else "sRGB",
+            "colour_space": SPACES[request.look.colour_space].title,
+            "transfer": "linear" if request.is_linear else "sRGB",
         },
     }

@@ -5,44 +5,51 @@ imagecodecs and OpenCV take only whole pictures. OpenImageIO streams, but the EX
 
 import struct
 import zlib
-from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from tilehdr.writers.export import Export
-from tilehdr.writers.request import Request
+from tilehdr.develop.blocks import run_ahead
+from tilehdr.writers.bands import BandWriter, strips
+from tilehdr.writers.writer import Source
 
-_TRUE_COLOUR = 2
+_TRUE_COLOUR, _WITH_ALPHA = 2, 4
 _SUB_FILTER = 1  # each byte is stored less the same byte of the pixel before it
-_STRIP = 32  # rows filtered at once
+_ZLIB_HEADER, _LAST_BLOCK = b"\x78\x01", b"\x03\x00"
 
 
-def write_png(request: Request, path: Path) -> None:
-    export = Export.of(request)
-    height, width = export.picture.shape
-    # Photographs have few repeats to find, so searching only for runs is much faster and hardly larger.
-    compressor = zlib.compressobj(strategy=zlib.Z_RLE)
-    with path.open("wb") as file:
+class PngWriter(BandWriter):
+    def join(self, source: Source, file: BinaryIO) -> None:
+        request = self.request
+        (height, width), kind = request.picture_shape, _TRUE_COLOUR + _WITH_ALPHA * request.has_alpha
         file.write(b"\x89PNG\r\n\x1a\n")
-        _write_chunk(file, b"IHDR", struct.pack(">IIBB3x", width, height, 8 * export.dtype.itemsize, _TRUE_COLOUR))
-        if export.look.colour_space == "srgb":
+        _write_chunk(file, b"IHDR", struct.pack(">IIBB3x", width, height, 8 * request.dtype.itemsize, kind))
+        if request.look.colour_space == "srgb":
             _write_chunk(file, b"sRGB", b"\0")
         else:
-            _write_chunk(file, b"iCCP", b"ICC profile\0\0" + zlib.compress(export.profile))
-        _write_chunk(file, b"eXIf", export.exif_block())
-        for band in export.bands():
-            for top in range(0, len(band), _STRIP):
-                if data := compressor.compress(_filtered(band[top : top + _STRIP])):
-                    _write_chunk(file, b"IDAT", data)
-        _write_chunk(file, b"IDAT", compressor.flush())
+            _write_chunk(file, b"iCCP", b"ICC profile\0\0" + zlib.compress(request.profile))
+        _write_chunk(file, b"eXIf", request.exif_block())
+        if request.xmp:
+            _write_chunk(file, b"iTXt", b"XML:com.adobe.xmp\0\0\0\0\0" + request.xmp)
+        start, checksum = _ZLIB_HEADER, zlib.adler32(b"")
+        for _, (filtered, data) in run_ahead(_deflated, strips(self.bands(source)), source.workers):
+            _write_chunk(file, b"IDAT", start + data)
+            start, checksum = b"", zlib.adler32(filtered, checksum)
+        _write_chunk(file, b"IDAT", _LAST_BLOCK + struct.pack(">I", checksum))
         _write_chunk(file, b"IEND", b"")
+
+
+def _deflated(strip: np.ndarray) -> tuple[bytes, bytes]:
+    """A strip's filtered bytes, and deflate blocks of them that end on a byte, so that the next strip's can follow."""
+    # Photographs have few repeats to find, so searching only for runs is much faster and hardly larger.
+    compressor, filtered = zlib.compressobj(wbits=-zlib.MAX_WBITS, strategy=zlib.Z_RLE), _filtered(strip)
+    return filtered, compressor.compress(filtered) + compressor.flush(zlib.Z_SYNC_FLUSH)
 
 
 def _filtered(strip: np.ndarray) -> bytes:
     """Rows as PNG compresses them: the filter's number, then the filtered bytes of big-endian samples."""
     rows = strip.astype(strip.dtype.newbyteorder(">")).view(np.uint8).reshape(len(strip), -1)
-    pixel_bytes = 3 * strip.itemsize
+    pixel_bytes = strip.shape[2] * strip.itemsize
     filters = np.full((len(rows), 1), _SUB_FILTER, np.uint8)
     return np.hstack([filters, rows[:, :pixel_bytes], rows[:, pixel_bytes:] - rows[:, :-pixel_bytes]]).tobytes()
 

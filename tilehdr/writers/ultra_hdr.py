@@ -13,13 +13,14 @@ from typing import BinaryIO
 import numpy as np
 
 from tilehdr.box import Box
+from tilehdr.develop.blocks import run_ahead
 from tilehdr.develop.colour import SPACES, encode
+from tilehdr.develop.look import Look
 from tilehdr.develop.picture import DisplayPicture
-from tilehdr.develop.resize import resized
 from tilehdr.formats.ifd import Kind
-from tilehdr.writers.export import Export
-from tilehdr.writers.jpeg import APP1, APP2, JpegStream, description, segment
-from tilehdr.writers.request import Request
+from tilehdr.writers.bands import BandWriter, strips
+from tilehdr.writers.jpeg import APP2, JpegStream, description, encode_jpeg, segment, xmp_segment
+from tilehdr.writers.writer import Source
 from tilehdr.writers.xmp import xmp_packet
 
 HEADROOM = 3  # stops above white that the map can reach
@@ -31,60 +32,59 @@ _MPF_VERSION, _MPF_COUNT, _MPF_ENTRIES = 0xB000, 0xB001, 0xB002
 _MPF_PRIMARY_IMAGE = 0x030000
 
 
-class _Renditions:
-    """Channels 0 to 2 are the picture for ordinary screens, and channel 3 is its luminance on an HDR screen."""
+class WithHighlights:
+    """The picture for ordinary screens, and as a last channel its luminance on an HDR screen."""
 
     def __init__(self, picture: DisplayPicture) -> None:
         self._picture, self.shape = picture, picture.shape
-        self.luminance = SPACES[picture.look.colour_space].to_xyz[1].astype(np.float32)
 
     def render(self, box: Box) -> np.ndarray:
         light = self._picture.render_unbounded(box)
-        bright = np.einsum("yxc,c->yx", self._picture.roll_off(light.copy(), HEADROOM), self.luminance)
+        bright = _luminance(self._picture.roll_off(light.copy(), HEADROOM), self._picture.look)
         return np.dstack([self._picture.roll_off(light), bright])
 
 
-def write_ultra_hdr(request: Request, path: Path) -> None:
-    export = Export.of(request)
-    shape, quality = export.picture.shape, export.look.quality
-    assert isinstance(export.developed, DisplayPicture)
-    renditions = _Renditions(export.developed)
-    source = resized(renditions, shape)
+def _luminance(light: np.ndarray, look: Look) -> np.ndarray:
+    return np.einsum("yxc,c->yx", light, SPACES[look.colour_space].to_xyz[1].astype(np.float32))
 
-    def samples(box: Box) -> np.ndarray:
-        light = source.render(box)
-        plain = np.einsum("yxc,c->yx", light[..., :3], renditions.luminance)
-        stops = np.log2((light[..., 3] + _OFFSET) / (plain + _OFFSET))
+
+class UltraHdrWriter(BandWriter):
+    """Its tiles end in the channel that `WithHighlights` adds."""
+
+    def samples(self, light: np.ndarray) -> np.ndarray:
+        stops = np.log2((light[..., -1] + _OFFSET) / (_luminance(light[..., :3], self.request.look) + _OFFSET))
         gain = np.rint(stops * (255 / HEADROOM)).clip(0, 255).astype(np.uint8)
         return np.dstack([encode(light[..., :3], np.uint8), gain])
 
-    with path.open("wb") as file, tempfile.TemporaryFile(dir=path.parent) as gain_file:
-        placeholder = _directory(0, 0, 0)
-        picture = JpegStream(file, shape, quality, description(export) + placeholder)
-        directory_at = file.tell() - len(placeholder)
-        gain_map = JpegStream(gain_file, shape, quality, _gain_map_description())
-        for band in export.bands(samples):
-            picture.write(band[..., :3])
-            gain_map.write(band[..., 3])
-        _attach(gain_file, file, directory_at)
+    def join(self, source: Source, file: BinaryIO) -> None:
+        request, shape = self.request, self.request.picture_shape
+
+        def compress(strip: np.ndarray) -> tuple[bytes, bytes]:
+            return encode_jpeg(strip[..., :3], request.look.quality), encode_jpeg(strip[..., 3], request.look.quality)
+
+        with tempfile.TemporaryFile(dir=Path(file.name).parent) as gain_file:
+            placeholder = _directory(0, 0, 0, request.sphere)
+            picture = JpegStream(file, shape, description(request) + placeholder)
+            directory_at = file.tell() - len(placeholder)
+            gain_map = JpegStream(gain_file, shape, _gain_map_description())
+            for _, (colours, gains) in run_ahead(compress, strips(self.bands(source)), source.workers):
+                picture.write(colours)
+                gain_map.write(gains)
+            # Now that the sizes are known, the directory can be filled in.
+            directory = _directory(directory_at, file.tell(), gain_file.tell(), request.sphere)
+            gain_file.seek(0)
+            shutil.copyfileobj(gain_file, file)
+            file.seek(directory_at)
+            file.write(directory)
 
 
-def _attach(gain_file: BinaryIO, file: BinaryIO, directory_at: int) -> None:
-    """Append the gain map, and now that the sizes are known, fill in the directory."""
-    directory = _directory(directory_at, file.tell(), gain_file.tell())
-    gain_file.seek(0)
-    shutil.copyfileobj(gain_file, file)
-    file.seek(directory_at)
-    file.write(directory)
-
-
-def _directory(start: int, picture_bytes: int, gain_map_bytes: int) -> bytes:
+def _directory(start: int, picture_bytes: int, gain_map_bytes: int, sphere: str) -> bytes:
     """The segments, at file offset `start`, that list the two images. Their length does not depend on the numbers."""
     item = '<rdf:li rdf:parseType="Resource"><Container:Item Item:Semantic="{}" Item:Mime="image/jpeg"{}/></rdf:li>'
     length = f' Item:Length="{gain_map_bytes}"' + " " * (11 - len(str(gain_map_bytes)))
     listing = _xmp(
         'xmlns:Container="http://ns.google.com/photos/1.0/container/" '
-        'xmlns:Item="http://ns.google.com/photos/1.0/container/item/"',
+        f'xmlns:Item="http://ns.google.com/photos/1.0/container/item/" {sphere}',
         f"<Container:Directory><rdf:Seq>{item.format('Primary', '')}{item.format('GainMap', length)}</rdf:Seq>"
         "</Container:Directory>",
     ) + segment(APP2, _ISO)
@@ -123,4 +123,4 @@ def _gain_map_description() -> bytes:
 
 
 def _xmp(attributes: str, content: str = "") -> bytes:
-    return segment(APP1, b"http://ns.adobe.com/xap/1.0/\0" + xmp_packet(f"{_GAIN_MAP_NAMESPACE} {attributes}", content))
+    return xmp_segment(xmp_packet(f"{_GAIN_MAP_NAMESPACE} {attributes}", content))

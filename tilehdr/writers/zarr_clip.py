@@ -11,7 +11,8 @@ from zarr.storage import MemoryStore, StorePath
 
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.serialise import to_plain
-from tilehdr.writers.zarr_result import COMPRESSOR, consolidate, to_xarray
+from tilehdr.writers.zarr_chunks import COMPRESSOR
+from tilehdr.writers.zarr_result import consolidate, to_xarray
 
 FORMAT_VERSION = 1
 INDEX, ARRAY = "zarr.json", "radiance"

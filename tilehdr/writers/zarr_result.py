@@ -2,54 +2,67 @@
 
 import threading
 import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.develop.blocks import TILE, blocks, in_order
-from tilehdr.formats.zarr_result import ARRAY, DESCRIBED, FORMAT_VERSION
+from tilehdr.develop.blocks import TILE
+from tilehdr.formats.zarr_result import ARRAY, COVERAGE, DESCRIBED, FORMAT_VERSION, LOST
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.serialise import to_plain
-from tilehdr.writers.request import Request
+from tilehdr.writers.writer import FolderWriter, Rendition, padded
+from tilehdr.writers.zarr_chunks import CHECKSUM, COMPRESSOR, compressed, files_of, with_checksum
 
 if TYPE_CHECKING:
     import xarray
 
-COMPRESSOR: Any = {"name": "blosc", "configuration": {"cname": "zstd", "clevel": 1, "shuffle": "shuffle"}}
 _DIMENSIONS = ("y", "x", "channel")
 _filtering_warnings = threading.Lock()  # the filters are shared by all threads
 
 
-def write_result(request: Request, path: Path) -> None:
-    import zarr
+class ResultWriter(FolderWriter):
+    rendition = Rendition.UNDEVELOPED
 
-    radiance = request.radiance
-    described = {name: to_plain(getattr(radiance, name)) for name in DESCRIBED}
-    about = {"format": "result", "version": FORMAT_VERSION, **described}
-    group = zarr.create_group(path, attributes={"tilehdr": about})
-    shape = radiance.layout.image_shape(radiance.shape)
-    array = group.create_array(
-        ARRAY,
-        shape=shape,
-        chunks=(TILE, TILE, 3)[: len(shape)],
-        dtype="float32",
-        fill_value=np.nan,  # so that a lost chunk does not pass for black
-        compressors=(COMPRESSOR, {"name": "crc32c"}),
-        dimension_names=_DIMENSIONS[: len(shape)],
-        attributes=_labels(radiance),
-    )
+    def keys(self, level: int, tile: Box) -> list[str]:
+        chunk = f"c/{tile.top // TILE}/{tile.left // TILE}"
+        light = f"{ARRAY}/{chunk}/0" if self.request.radiance.layout.planes == 3 else f"{ARRAY}/{chunk}"
+        return [light, f"{COVERAGE}/{chunk}"] if self.request.has_alpha else [light]
 
-    def copy(box: Box) -> None:
-        light = np.asarray(radiance.pixels[box.slices], np.float32)
-        # A chunk at a time: after one of several fails, zarr goes on writing the others into the discarded draft.
-        for chunk in box.tiles(TILE):
-            array[chunk.slices] = light[chunk.relative_to(box).slices]
+    def encode(self, level: int, tile: Box, light: np.ndarray) -> list[bytes]:
+        coverage = self.request.radiance.coverage
+        chunks = [light] if coverage is None else [light, (np.asarray(coverage[tile.slices]) != 0).astype(np.uint8)]
+        return [with_checksum(compressed(padded(chunk, self.tile))) for chunk in chunks]
 
-    for _ in in_order(copy, blocks(shape, (2 * TILE, 2 * TILE)), request.workers, request.progress):
-        pass
-    consolidate(path)
+    def description(self) -> dict[str, bytes]:
+        import zarr
+
+        radiance = self.request.radiance
+        described = {name: to_plain(getattr(radiance, name)) for name in DESCRIBED}
+        store: dict[str, Any] = {}
+        group = zarr.create_group(
+            store, attributes={"tilehdr": {"format": "result", "version": FORMAT_VERSION, **described}}
+        )
+
+        def add(name: str, shape: tuple[int, ...], **details: Any) -> None:
+            chunks, dimensions = (*self.tile, 3)[: len(shape)], _DIMENSIONS[: len(shape)]
+            compressors = COMPRESSOR, CHECKSUM
+            group.create_array(
+                name, shape=shape, chunks=chunks, compressors=compressors, dimension_names=dimensions, **details
+            )
+
+        # NaN, so that a lost chunk does not pass for black.
+        add(
+            ARRAY,
+            radiance.layout.image_shape(radiance.shape),
+            dtype="float32",
+            fill_value=np.nan,
+            attributes=_labels(radiance),
+        )
+        if self.request.has_alpha:
+            add(COVERAGE, radiance.shape, dtype="uint8", fill_value=LOST)
+        consolidate(store)
+        return files_of(store)
 
 
 def consolidate(store: Any) -> None:
