@@ -18,14 +18,15 @@ LIGHT = """--preset --strength --crop --wrap --align --no-align --keep-hot-pixel
     --gamma --method --patch --neighbours --search --h --tau --components --similarity --no-similarity --weighting
     --fill-clipped --no-fill-clipped --camera-profile"""
 MACHINE = "--memory --workers --tile --work-dir"
-JOB = f"-o --output --plan-only --keep-work --scheduler --overwrite {LIGHT} {LOOK} {MACHINE} {MESSAGES}"
+STORED = "-o --output --plan-only --keep-work --scheduler --overwrite"
+JOB = f"{STORED} {LIGHT} {LOOK} {MACHINE} {MESSAGES}"
 CANVAS = "--projection --scale --preview --project --save-project"
 FLAGS = {
     "merge": f"{JOB} --reference --report",
     "batch": f"{JOB} --reference --format --size --match --dry-run",
     "panorama": f"{JOB.replace('--crop --wrap', '')} --reference --report --size {CANVAS}",
     "video": f"{JOB} --window --step --frames --skip-corrupt --fps --codec",
-    "render": f"-o --output --memory --workers --overwrite {LOOK} {MESSAGES}",
+    "render": f"{STORED} --memory --workers --work-dir {LOOK} {MESSAGES}",
     "info": f"-o --output --reference {LIGHT} {MACHINE} {MESSAGES}",
     "demo": f"-o --output --overwrite {MESSAGES}",
     "darktable": f"--remove --config-dir {MESSAGES}",

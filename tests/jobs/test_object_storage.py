@@ -9,10 +9,9 @@ import pytest
 
 import tilehdr
 from tests.support.cluster import ROOT, SECRET, Processes, s3_environment, wait_until
-from tests.support.jobs import STAGES, at, command, command_json, light_in, stop
+from tests.support.jobs import STAGES, Stop, at, command, command_json, light_in, stop
 from tilehdr.readers.dng import open_merged
 from tilehdr.storage import faults
-from tilehdr.storage.sources import remote
 
 
 @pytest.fixture
@@ -60,8 +59,9 @@ def test_an_output_on_s3_is_kept_without_overwrite(bracket, bucket):
 
 def test_an_upload_that_was_cut_short_goes_on_without_overwrite(bracket, bucket, tmp_path, monkeypatch):
     output = f"{bucket.url}/out.zarr"
-    with monkeypatch.context() as patch, pytest.raises(tilehdr.TilehdrError):
-        patch.setattr(remote(output)[0], "put_file", lambda *_, **__: stop())
+    with monkeypatch.context() as patch, pytest.raises(Stop):
+        patch.setattr("tilehdr.storage.draft.UrlDraft.publish", lambda *_: stop())
+        patch.setattr("tilehdr.storage.draft.UrlDraft.abandon", lambda *_: stop())
         tilehdr.merge(bracket.paths, output, work_dir=tmp_path)
     assert "out.zarr/zarr.json" in bucket.names()
     tilehdr.merge(bracket.paths, output, work_dir=tmp_path)

@@ -4,7 +4,6 @@ import os
 import shutil
 import subprocess
 
-import fsspec
 import numpy as np
 import pytest
 
@@ -96,7 +95,8 @@ def test_workers_are_asked_whether_they_see_the_output_folder(job, tmp_path, pro
 def test_a_batch_goes_on_after_an_upload_that_was_cut_short(card, bucket, monkeypatch, suffix):
     words = "batch", card, "-o", f"{bucket.url}/out", "--format", suffix
     with monkeypatch.context() as patch:
-        patch.setattr(fsspec.url_to_fs(bucket.url, use_listings_cache=False)[0], "put_file", lambda *_, **__: stop())
+        patch.setattr("tilehdr.storage.draft.UrlDraft.publish", lambda *_: stop())
+        patch.setattr("tilehdr.storage.draft.UrlDraft.abandon", lambda *_: stop())
         run(*words, status=1)
     assert bucket.names()
     assert [run(*words)["brackets"][0]["status"] for _ in range(2)] == ["merged", "skipped"]

@@ -19,8 +19,7 @@ from tilehdr.engine.stage import Capacity, Done, Executor, Outcome, Part, Stage,
 from tilehdr.errors import InputError, TilehdrError
 from tilehdr.formatting import counted
 from tilehdr.settings import Settings
-from tilehdr.storage.faults import retry
-from tilehdr.storage.sources import exists
+from tilehdr.storage.access import Places
 from tilehdr.storage.work_store import JobInfo, WorkStore, release
 
 log = logging.getLogger(__name__)
@@ -29,6 +28,8 @@ log = logging.getLogger(__name__)
 _USABLE_SHARE = 0.75
 _UNLIMITED = 4 * 10**9  # assumed of a worker that has no limit
 _LOOK_EVERY = 2.0  # seconds between looks at which workers there are
+_SHARE = "Inputs, outputs and --work-dir must be on a shared disk, or be URLs that every worker may use."
+_checked: set[str] = set()  # on a worker: the runs whose places it has reached
 
 
 @contextmanager
@@ -72,9 +73,10 @@ class Cluster(Executor):
         dashboard = f" Dashboard: {client.dashboard_link}" if has_dashboard else ""
         log.info("%s at %s.%s", counted(len(workers), "worker"), client.scheduler.address, dashboard)
 
-    def check(self, store: WorkStore, locations: Sequence[str]) -> None:
-        with self._noticing_loss():
-            self._check_workers(store, locations, list(self._client.nthreads()))
+    def check(self, store: WorkStore, places: Places) -> None:
+        store.save("places", places)
+        with self._noticing_loss(), places.marked() as mark:
+            self._check_workers(store, mark, list(self._client.nthreads()))
 
     def run(self, stage: Stage, store: WorkStore, indices: Sequence[int], done: Done) -> None:
         waiting = deque(indices)
@@ -112,17 +114,16 @@ class Cluster(Executor):
         # One in reserve for each thread hides the round trip, but only if all of a worker's threads have memory.
         return max(sum(2 * count if count <= stage.at_once else stage.at_once for count in threads), 1)
 
-    def _check_workers(self, store: WorkStore, locations: Sequence[str], workers: list[str]) -> None:
+    def _check_workers(self, store: WorkStore, mark: str, workers: list[str]) -> None:
         # The standard library's function, since a worker without tilehdr could not load one of ours.
         versions = self._client.run(metadata.version, "tilehdr", workers=workers, on_error="return")
         for worker, version in versions.items():
             if version != release() and not isinstance(version, OSError):  # OSError: it has left
                 has = f"tilehdr {version}" if isinstance(version, str) else "no tilehdr"
                 raise TilehdrError(f"The worker {worker} has {has}, and this is {release()}. Install the same on both.")
-        answers = self._client.run(_unreachable, store.location, locations, workers=workers, on_error="return")
+        answers = self._client.run(_unreachable, store.location, store.run, mark, workers=workers, on_error="return")
         if problems := [f"The worker {worker} {why}." for worker, why in answers.items() if isinstance(why, str)]:
-            advice = "Inputs, outputs and --work-dir must be on a shared disk, or be URLs that every worker may use."
-            raise TilehdrError("\n".join([*problems, advice]))
+            raise TilehdrError("\n".join([*problems, _SHARE]))
 
     @contextmanager
     def _noticing_loss(self) -> Iterator[None]:
@@ -156,6 +157,8 @@ def _run(index: int, run: Part, store: WorkStore) -> Outcome:
     if label is None or label.release != release():
         problem = f"has tilehdr {release()}, not {label.release}" if label else f"cannot read {store.location}"
         raise TilehdrError(f"The worker {worker} {problem}. Stop it, and run this again.")
+    if store.run not in _checked and (why := _look(store)):
+        raise TilehdrError(f"The worker {worker} {why}. Stop it, and run this again.\n{_SHARE}")
     reuse_memory()
     try:
         return run_part(run, store, index)
@@ -163,19 +166,22 @@ def _run(index: int, run: Part, store: WorkStore) -> Outcome:
         raise type(error)(f"On the worker {worker}: {error}") from error.__cause__
 
 
-async def _unreachable(location: str, locations: Sequence[str]) -> str | None:
-    """Why this worker cannot do the job, if it cannot. In a thread, so that the worker still answers the scheduler."""
+async def _unreachable(location: str, run: str, mark: str) -> str | None:
+    """In a thread, so that the worker still answers the scheduler."""
+    store = WorkStore(location)
+    store.run = run
+    return await asyncio.to_thread(_look, store, mark)
 
-    def look() -> str | None:
-        path = location
-        try:
-            if WorkStore(location).find("label", JobInfo) is None:
-                return f"cannot see the work store {location}"
-            for path in locations:
-                if not retry(exists, path):
-                    return f"cannot see {path}"
-        except Exception as error:
-            return f"cannot reach {path} ({error})"
-        return None
 
-    return await asyncio.to_thread(look)
+def _look(store: WorkStore, mark: str | None = None) -> str | None:
+    """Why this worker cannot do the job, if it cannot."""
+    try:
+        if store.find("label", JobInfo) is None:
+            return f"cannot see the work store {store.location}"
+        places = store.reread("places", Places)
+    except Exception as error:
+        return f"cannot reach {store.location} ({error})"
+    if places and (problem := places.problem(mark)):
+        return problem
+    _checked.add(store.run)
+    return None

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 
 import numpy as np
 
@@ -129,7 +130,7 @@ class _Work:
         camera = Camera(channels=layout.distinct_colours, neutral=(1.0,) if exports.states_balance else None)
         blank = Radiance(np.broadcast_to(np.float32(0), exports.shape), layout, camera, (), 1)
         self._steps = Steps.of(blank, [writer_for(blank, output, self._look) for output in exports.outputs], self._look)
-        if self._steps.parts[DEVELOP] > 1:
+        if prod(exports.shape) > self._steps.side**2:
             self.parts = dict(self._steps.parts)
             if exports.settings.overwrite and any(is_url(output) and index_of(output) for output in exports.outputs):
                 self.parts |= {_WITHDRAW: 1, _COPY: self.parts[DEVELOP]}

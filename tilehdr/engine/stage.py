@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from tilehdr.engine.process import collect_garbage, one_thread
+from tilehdr.storage.access import Places
 from tilehdr.storage.faults import DamagedError, retry
 from tilehdr.storage.work_folder import reporting_full_disk
 from tilehdr.storage.work_store import WorkStore
@@ -70,8 +71,8 @@ class Executor:
     capacity: Capacity
     is_remote = False  # whether parts run in other processes, so that the store cannot be in memory
 
-    def check(self, store: WorkStore, locations: Sequence[str]) -> None:
-        """Make sure that whoever runs parts can reach the store and these files and folders. Threads always can."""
+    def check(self, store: WorkStore, places: Places) -> None:
+        """Make sure that whoever runs parts can reach the store and these places. Threads always can."""
 
     def run(self, stage: Stage, store: WorkStore, indices: Sequence[int], done: Done) -> None:
         """Run these parts, and call `done` in the caller's thread after each."""

@@ -12,6 +12,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from tilehdr.engine.clear import CLEAR, clear_stage, plan_clearing
 from tilehdr.engine.machine import local_capacity
 from tilehdr.engine.observer import Observer
 from tilehdr.engine.runner import run_stages
@@ -22,7 +23,8 @@ from tilehdr.jit import preload
 from tilehdr.jobs.preflight import Job, preflight, warn_of_other_release
 from tilehdr.readers.isolation import stop_helpers
 from tilehdr.settings import Settings
-from tilehdr.storage.sources import is_url, parent
+from tilehdr.storage.access import Places
+from tilehdr.storage.sources import is_url
 from tilehdr.storage.work_folder import holding
 from tilehdr.storage.work_store import JobInfo, WorkStore
 
@@ -30,8 +32,6 @@ log = logging.getLogger(__name__)
 
 # Plans a job within a capacity. The flag says that other processes will run its parts.
 Planner = Callable[[Capacity, bool], Job]
-
-_CHECKED_INPUTS = 16  # the most that each worker is asked to find
 
 
 @contextmanager
@@ -47,10 +47,11 @@ def run_job(
         with holding(job.store, keep=settings.keep_work, resumable=bool(job.inputs)):
             was_new = _start(job, observer)
             try:
-                folders = sorted({parent(output) for output in job.outputs if not is_url(output)})
-                for folder in folders:
-                    Path(folder).mkdir(parents=True, exist_ok=True)
-                executor.check(job.store, [*job.inputs[:: len(job.inputs) // _CHECKED_INPUTS + 1], *folders])
+                places = Places.of(job.inputs, job.outputs, job.store.location)
+                for folder in places.folders:
+                    if not is_url(folder):
+                        Path(folder).mkdir(parents=True, exist_ok=True)
+                executor.check(job.store, places)
                 seconds = run_stages(job.stages_to_run(), job.store, executor, observer)
             except BaseException as error:
                 job.on_failure(error, was_new)
@@ -58,6 +59,8 @@ def run_job(
             finally:
                 stop_helpers()
             yield job, seconds
+            if not settings.keep_work and (clearing := clear_stage(job.store)):
+                executor.run(clearing, job.store, range(clearing.parts), lambda outcome: None)
 
 
 def plan_job(planner: Planner, settings: Settings, observer: Observer) -> WorkStore:
@@ -86,6 +89,10 @@ def _start(job: Job, observer: Observer) -> bool:
         log.info("Continuing where an earlier run stopped.")
         warn_of_other_release(job.store, observer)
     job.store.start(job.kind, job.plan, job.outputs, job.plan.settings.keep_work)
+    if job.plan.settings.keep_work:
+        job.store.discard("clearing")
+    elif job.store.location:
+        plan_clearing(job.store, job.disk.get(job.store.location, 0))
     job.on_start(observer)
     return is_new
 
@@ -93,6 +100,7 @@ def _start(job: Job, observer: Observer) -> bool:
 # The module and the class of each kind of job. A store picks from here, and never names code itself.
 _JOBS = {
     "bracket": ("merge", "MergeJob"),
+    "render": ("render", "RenderJob"),
     "batch": ("batch", "BatchJob"),
     "video": ("video", "VideoJob"),
     "panorama": ("panorama", "PanoramaJob"),
@@ -107,7 +115,10 @@ class StageStatus:
 
 
 def status(store: WorkStore) -> list[StageStatus]:
-    return [StageStatus(stage.name, stage.parts, list(stage.missing())) for stage in _stages(store)]
+    stages, clearing = _stages(store), clear_stage(store)
+    is_over = clearing is not None and not stages[-1].missing()  # so that what it has deleted is not made again
+    listed = [StageStatus(stage.name, stage.parts, [] if is_over else list(stage.missing())) for stage in stages]
+    return [*listed, StageStatus(CLEAR, clearing.parts, list(clearing.missing()))] if clearing else listed
 
 
 def run_parts(store: WorkStore, name: str, task: int, tasks: int | None, observer: Observer) -> list[int]:
@@ -117,6 +128,13 @@ def run_parts(store: WorkStore, name: str, task: int, tasks: int | None, observe
     """
     warn_of_other_release(store, observer)
     stages = {stage.name: stage for stage in _stages(store)}
+    if clearing := clear_stage(store):
+        is_over = not list(stages.values())[-1].missing()
+        if name == CLEAR and not is_over:
+            raise TilehdrError(f"The store is still needed. {_to_run(status(store)[:-1])}")
+        if is_over and name in stages:
+            return []
+        stages[CLEAR] = clearing
     if name not in stages:
         raise InputError(f"This job has no stage {name!r}. Its stages are {', '.join(stages)}.")
     stage = stages[name]
@@ -140,11 +158,8 @@ def finish(store: WorkStore, observer: Observer) -> tuple[tuple[str, ...], dict[
     warn_of_other_release(store, observer)
     info, stages = store.load("label", JobInfo), _stages(store)
     with holding(store, keep=info.keep):
-        *earlier, last = status(store)
-        if last.missing and any(
-            each.missing and stage.is_required() for each, stage in zip(earlier, stages[:-1], strict=True)
-        ):
-            raise TilehdrError(f"The job is not ready to finish. {_to_run(earlier)}")
+        if stages[-1].missing() and any(stage.is_required() and stage.missing() for stage in stages[:-1]):
+            raise TilehdrError(f"The job is not ready to finish. {_to_run(status(store)[: len(stages) - 1])}")
         # All the stages, so that damage which the last one finds is mended here. The plan bounds their threads.
         executor = Executor(replace(ONE_THREAD, threads=max(stage.at_once for stage in stages)))
         return info.outputs, run_stages(stages, store, executor, observer)

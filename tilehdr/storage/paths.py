@@ -17,14 +17,18 @@ def absolute(location: str | os.PathLike[str]) -> str:
     return text.rstrip("/") if is_url(text) else os.path.abspath(Path(text).expanduser())  # noqa: PTH100 (keeps links)
 
 
+def holds_credentials(url: str) -> bool:
+    return any(parts.password or parts.query for parts in map(urlsplit, url.split("::") if is_url(url) else ()))
+
+
 def refuse_credentials(url: str) -> None:
     """A plan stores its URLs as they are, so they may hold no secret."""
-    for parts in map(urlsplit, url.split("::") if is_url(url) else ()):
-        if parts.password or parts.query:
-            raise InputError(
-                f"The URL of {parts.scheme}://{parts.hostname}{parts.path} holds a password or a query, which would be "
-                "stored in a plan or report. Give credentials in the storage's configuration or environment."
-            )
+    if holds_credentials(url):
+        parts = next(parts for parts in map(urlsplit, url.split("::")) if parts.password or parts.query)
+        raise InputError(
+            f"The URL of {parts.scheme}://{parts.hostname}{parts.path} holds a password or a query, which would be "
+            "stored in a plan or report. Give credentials in the storage's configuration or environment."
+        )
 
 
 def children(location: str) -> list[str]:

@@ -11,7 +11,7 @@ from tilehdr.storage.faults import DamagedError
 from tilehdr.storage.sources import is_url
 from tilehdr.storage.work_store import ARRAYS, RECORDS, WorkStore
 
-SPOOL_BYTES = 64 * 2**20  # that a `Spool` keeps in memory
+SPOOL_BYTES = 48 * 2**20  # that a `Spool` keeps in memory
 _FOLDER = "export"
 
 

@@ -28,7 +28,9 @@ def output_memory(path: str | os.PathLike[str], shape: tuple[int, int], layout: 
     if not form.developed:
         band = min(TILE, shape[0]) * shape[1] if form is DNG else 0  # of its one strip, if it holds integers
         return fixed + 4 * channels * (band + _COPIES * min(workers * (2 * TILE) ** 2, pixels))
-    cache = (4 * channels + 1) * min(cached_tiles(channels, workers) * TILE**2, pixels)
+    cache = (4 if channels == 1 else 13) * min(
+        cached_tiles(channels, workers) * TILE**2, pixels
+    )  # RGB may have a coverage
     metering = _METERING * pixels // 4 ** map_level(shape)
     return fixed + cache + max(metering, metering // 4 + max(_parts(shape, layout, workers), _bands(form, shape)))
 
