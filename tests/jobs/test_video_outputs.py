@@ -81,6 +81,7 @@ def test_a_move_that_fails_keeps_the_old_zarr_and_the_new_frames(folder, tmp_pat
 
     with monkeypatch.context() as patch, pytest.raises(tilehdr.TilehdrError, match="in use"):
         patch.setattr(Path, "rename", refuse_the_new)
+        patch.setattr("tilehdr.storage.faults.rename.retry.sleep", lambda seconds: None)
         tilehdr.video(folder, output, frames="1:2", overwrite=True)
     np.testing.assert_array_equal(light_in(output), usual_clip().light[:1])
     tilehdr.video(folder, output, frames="1:2", overwrite=True)

@@ -89,7 +89,7 @@ def retry(call: Callable[..., T], *arguments: object) -> T:
 )
 def rename(source: Path, target: Path) -> None:
     """Move a file or folder that we made, and wait some ten seconds for a program that holds either name."""
-    source.replace(target)
+    (source.rename if source.is_dir() else source.replace)(target)
 
 
 def _code(error: BaseException) -> str | None:
