@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from tilehdr.formats.ifd import Directory, Field, Kind, pack_directory
+from tilehdr.formats.limits import plausible_setting
 from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.radiance import Radiance
 
@@ -98,8 +99,7 @@ def with_exif(frame: Frame, main: Directory, exif: Directory | None = None, gps:
     exif, gps = exif or main.child(EXIF_IFD), gps or main.child(GPS_IFD)
 
     def setting(code: int) -> float | None:
-        value = exif.number(code) or main.number(code)
-        return value if 1e-9 <= value <= 1e9 else None
+        return plausible_setting(exif.number(code) or main.number(code))
 
     def apex(code: int, stops: float) -> float | None:
         return 2 ** (stops * value) if 0 < abs(value := exif.number(code)) < 30 else None
@@ -136,7 +136,7 @@ def with_xmp(frame: Frame, packet: bytes) -> Frame:
         found = re.search(
             rb":(?:%s)(?:=[\"']|>(?:\s*<rdf:\w+>)*)\s*(\d{1,9}(?:\.\d+)?)(?:/([1-9]\d{0,9}))?" % names, packet
         )
-        return float(found[1]) / int(found[2] or 1) or None if found else None
+        return plausible_setting(float(found[1]) / int(found[2] or 1)) if found else None
 
     iso = setting(b"ISOSpeedRatings|PhotographicSensitivity")
     return replace(frame, seconds=setting(b"ExposureTime"), iso=iso, f_number=setting(b"FNumber"))

@@ -1,6 +1,7 @@
 """The most that is read. Each limit lies well above real work, and keeps a damaged header from costing much."""
 
 from tilehdr.errors import InputError
+from tilehdr.storage.sources import damaged
 
 MAX_FRAMES = 1000  # in one bracket
 MAX_SIDE = 4_000_000
@@ -23,6 +24,15 @@ def check_size(source: str, shape: tuple[int, ...], most: int = MAX_PIXELS) -> N
             f"{source}: the header claims {width}×{height} pixels; the limit for this kind of file is "
             f"{most // 10**6:,} megapixels and {MAX_SIDE:,} pixels a side. If that size is right, split the image."
         )
+
+
+def too_short(source: str, shape: tuple[int, ...], size: int) -> InputError:
+    return damaged(source, f"its header claims {shape[1]}×{shape[0]} pixels, more than {size:,} bytes can hold")
+
+
+def plausible_setting(value: float) -> float | None:
+    """A time, an ISO, an f-number or a focal length. Files give 0 for unknown, and damaged ones anything."""
+    return value if 1e-9 <= value <= 1e9 else None
 
 
 def check_frame_count(count: int, source: str) -> None:

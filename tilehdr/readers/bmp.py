@@ -8,9 +8,10 @@ import imagecodecs
 import numpy as np
 
 from tilehdr.errors import InputError
+from tilehdr.formats import limits
 from tilehdr.readers import picture
 from tilehdr.readers.image_file import ImageFile
-from tilehdr.storage.sources import damaged, open_source, reading, size_of
+from tilehdr.storage.sources import open_source, reading, size_of
 
 _FILE_HEADER = 14  # bytes
 _UNCOMPRESSED = 0, 3  # plain, and with bit fields
@@ -25,7 +26,7 @@ def open_image_files(source: str) -> AbstractContextManager[list[ImageFile]]:
             raise InputError(f"{source}: a compressed or OS/2 bitmap is not supported. Save it as PNG.")
         height = abs(height)  # It is negative where rows run downwards.
         if offset + height * (-(-width * bits // 32) * 4) > size:
-            raise damaged(source, f"its header claims {width}×{height} pixels, more than {size:,} bytes can hold")
+            raise limits.too_short(source, (height, width), size)
         palette = start[_FILE_HEADER + header :][: 4 * (colours or 2 ** min(bits, 8))]
         is_grey = bits <= 8 and palette[::4] == palette[1::4] == palette[2::4]
         profile = b""

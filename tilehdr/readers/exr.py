@@ -55,7 +55,7 @@ def _stored(source: str, image: Any, size: int) -> ImageFile:
     shape, names = (spec.height, spec.width), list(spec.channelnames)
     limits.check_size(source, shape)
     if shape[0] * shape[1] > _PIXELS_PER_BYTE * size:
-        raise damaged(source, f"its header claims {spec.width}×{spec.height} pixels, more than {size:,} bytes can hold")
+        raise limits.too_short(source, shape, size)
     colours = ["R", "G", "B"] if {"R", "G", "B"} <= set(names) else [name for name in names if name != "A"]
     if spec.deep or (len(colours) != 1 and colours != ["R", "G", "B"]):
         raise InputError(f"{source}: the channels {', '.join(names)[:80]} cannot be merged. Export RGB or grey layers.")
@@ -68,9 +68,9 @@ def _stored(source: str, image: Any, size: int) -> ImageFile:
         Layout("RGB" if len(colours) == 3 else "Y"),
         "EXR",
         windowed,
-        seconds=spec.get_float_attribute("ExposureTime") or None,
-        iso=spec.get_float_attribute("isoSpeed") or None,
-        f_number=spec.get_float_attribute("FNumber") or None,
+        seconds=limits.plausible_setting(spec.get_float_attribute("ExposureTime")),
+        iso=limits.plausible_setting(spec.get_float_attribute("isoSpeed")),
+        f_number=limits.plausible_setting(spec.get_float_attribute("FNumber")),
         camera=camera_of_chromaticities(chromaticities) if chromaticities else Camera(),
         dtype="float32",
         merged=spec.get_string_attribute("Software") == "tilehdr",

@@ -89,8 +89,8 @@ def _is_guess(source: str, raw: Any) -> bool:
 def _check_size(source: str, sizes: Any) -> None:
     limits.check_size(source, (sizes.raw_height, sizes.raw_width), limits.MAX_RAW_PIXELS)
     with open_source(source) as file:
-        if sizes.raw_height * sizes.raw_width > _PIXELS_PER_BYTE * size_of(file):
-            raise damaged(source, f"it is too short for {sizes.width}×{sizes.height} pixels")
+        if sizes.raw_height * sizes.raw_width > _PIXELS_PER_BYTE * (size := size_of(file)):
+            raise limits.too_short(source, (sizes.height, sizes.width), size)
 
 
 def _frame(source: str, sizes: Any, header: Header) -> Frame:
@@ -124,8 +124,8 @@ def _on_camera_clock(timestamp: int) -> float | None:
 
 
 def _stated(value: float) -> float | None:
-    """A setting without the noise of float32. LibRaw gives 0 for one that it does not know."""
-    return float(f"{value:.6g}") if 1e-9 <= value <= 1e9 else None
+    """A setting without the noise of float32."""
+    return limits.plausible_setting(float(f"{value:.6g}"))
 
 
 def _picture(source: str, sizes: Any) -> Box:

@@ -134,7 +134,7 @@ def _exposures(blocks: Blocks) -> list[tuple[float | None, float | None]]:
     """Each frame's seconds and ISO. Settings that change, and are not noted for every frame, say nothing of any."""
     noted = blocks.describing[b"EXPO"]
     fields = (struct.unpack_from("<4xI8xQ", content) for _, content in noted)
-    settings = [(microseconds / 1e6 or None, float(iso) or None) for iso, microseconds in fields]
+    settings = [(limits.plausible_setting(time / 1e6), limits.plausible_setting(float(iso))) for iso, time in fields]
     if len(set(settings)) == 1:
         return settings[:1] * len(blocks.frames)
     times = [time for time, _ in noted]

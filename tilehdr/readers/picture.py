@@ -43,7 +43,7 @@ def whole_picture(
     limits.check_size(source, shape, limits.MAX_RAW_PIXELS)
     with open_source(source) as file, reading(source):
         if height * width > pixels_per_byte * (size := size_of(file)):
-            raise damaged(source, f"its header claims {width}×{height} pixels, more than {size:,} bytes can hold")
+            raise limits.too_short(source, shape, size)
 
     def read(box: Box) -> np.ndarray:
         with reading(source):

@@ -128,7 +128,7 @@ def check_page(source: str, page: Any) -> None:
     height, width = max(height, rows), max(width, columns)  # a tile is stored whole, even if the image is smaller
     claimed = height * width * page.samplesperpixel * page.bitspersample // 8
     if claimed > min(size, sum(counts)) * _BEST_RATIO.get(page.compression, _OTHER_RATIO):
-        raise damaged(source, f"its header claims {width}×{height} pixels, more than {size:,} bytes can hold")
+        raise limits.too_short(source, (height, width), size)
 
 
 def page_windows(source: str, page: Any) -> Windows:

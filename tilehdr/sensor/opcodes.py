@@ -55,7 +55,8 @@ class GainMap(NamedTuple):
         rows, columns, down, across, top, left, planes = struct.unpack_from(">2I4dI", parameters, _AREA.size)
         gains = np.frombuffer(parameters, ">f4", offset=_AREA.size + 44).reshape(rows, columns, planes)
         spacing = down if rows > 1 else 1.0, across if columns > 1 else 1.0
-        if not (gains.size and min(spacing) > 1e-9 and np.abs([*spacing, top, left, *gains.flat]).max() < 1e6):
+        are_sane = gains.size and np.isfinite(gains).all() and np.abs(gains).max() < 1e6
+        if not (are_sane and min(spacing) > 1e-9 and np.abs([*spacing, top, left]).max() < 1e6):
             raise ValueError("a gain map is malformed")
         return cls(Area.of(parameters), spacing, (top, left), gains.astype(np.float32))
 
