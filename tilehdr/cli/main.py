@@ -80,7 +80,7 @@ class _Commands(click.Group):
 )
 @click.version_option(package_name="tilehdr", message="%(prog)s %(version)s")
 def cli() -> None:
-    """Merge exposure-bracketed RAW frames into denoised, ghost-free HDR images, at any size."""
+    """Merge bracketed RAW files or JPEGs into denoised, ghost-free HDR images, at any size."""
 
 
 def main() -> None:

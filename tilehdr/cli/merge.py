@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 def command(terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], plan_only: bool, **options: Any) -> None:
     """Merge one bracket, hand-held or not, into a denoised, ghost-free HDR image.
 
-    A FRAME is a RAW file, a TIFF or zarr mosaic, a stitched layer, or a CSV with the columns file and exposure.
+    A FRAME is a RAW file, a JPEG or another picture, a bare mosaic, a stitched layer, or a CSV with the columns file
+    and exposure.
 
     \b
     Examples:
