@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tilehdr.jit import inlined
-from tilehdr.simd import LANES, advance, fma, load, splat, store
+from tilehdr.simd import IN_ONE_REGISTER, LANES, advance, fma, load, splat, store
 
 SIZE = 2 * LANES
 # The coefficients of R to R⁴ in a fit to a step. Of a component, it removes all to within 15 % up to a variance of
@@ -18,10 +18,37 @@ STEP = (-0.7, 1.6, 6.4, -6.45)
 
 @inlined
 def multiply(left: Any, steps: tuple[int, int], right: Any, rows: int, depth: int, out: Any) -> None:
-    """out = left · right, where left is rows × depth with `steps` between rows and columns; rows is a multiple of 4."""
+    """out = left · right, where left is rows × depth with `steps` between rows and columns; rows is a multiple of 4.
+
+    Eight registers of sums hide the latency of the multiply-add, and share each load. Many more would not fit.
+    """
+    if IN_ONE_REGISTER:
+        _multiply_whole_rows(left, steps, right, rows, depth, out)
+    else:
+        for column in range(0, SIZE, LANES):
+            _multiply_half_rows(left, steps, advance(right, column), rows, depth, advance(out, column))
+
+
+@inlined
+def _multiply_half_rows(left: Any, steps: tuple[int, int], right: Any, rows: int, depth: int, out: Any) -> None:
     down, along = steps
     for row in range(0, rows, 4):
-        # Eight sums at once hide the latency of the multiply-add, and share each load.
+        a = b = c = d = splat(0)
+        for inner in range(depth):
+            line, at = load(right, inner * SIZE), advance(left, row * down + inner * along)
+            a, b = fma(splat(at[0]), line, a), fma(splat(at[down]), line, b)
+            c, d = fma(splat(at[2 * down]), line, c), fma(splat(at[3 * down]), line, d)
+        target = advance(out, row * SIZE)
+        store(target, 0, a)
+        store(target, SIZE, b)
+        store(target, 2 * SIZE, c)
+        store(target, 3 * SIZE, d)
+
+
+@inlined
+def _multiply_whole_rows(left: Any, steps: tuple[int, int], right: Any, rows: int, depth: int, out: Any) -> None:
+    down, along = steps
+    for row in range(0, rows, 4):
         a = b = c = d = e = f = g = h = splat(0)
         for inner in range(depth):
             low, high = load(right, inner * SIZE), load(right, inner * SIZE + LANES)
@@ -55,16 +82,14 @@ def invert_sum(matrix: Any, addend: Any, identity: Any, panel: Any) -> None:
             store(panel, at, load(matrix, first * SIZE + at))
         for row in range(4):
             _eliminate(panel, row, first + row, identity)
-        low, high = _other_columns(identity, first, 0), _other_columns(identity, first, LANES)
-        a, b, c, d = _panel_rows(panel, 0)
-        e, f, g, h = _panel_rows(panel, LANES)
-        for row in range(SIZE):
-            line = advance(matrix, row * SIZE)
-            p, q, r, s = splat(line[first]), splat(line[first + 1]), splat(line[first + 2]), splat(line[first + 3])
-            left = fma(s, d, fma(r, c, fma(q, b, fma(p, a, load(line, 0) * low))))
-            right = fma(s, h, fma(r, g, fma(q, f, fma(p, e, load(line, LANES) * high))))
-            store(line, 0, left)
-            store(line, LANES, right)
+        # The half with the pivots goes last, since both take their factors from it.
+        for column in ((first + LANES) & LANES, first & LANES):
+            others = _other_columns(identity, first, column)
+            a, b, c, d = _panel_rows(panel, column)
+            for row in range(SIZE):
+                line = advance(matrix, row * SIZE)
+                own = fma(splat(line[first + 1]), b, fma(splat(line[first]), a, load(line, column) * others))
+                store(line, column, fma(splat(line[first + 3]), d, fma(splat(line[first + 2]), c, own)))
         for at in range(0, 4 * SIZE, LANES):
             store(matrix, first * SIZE + at, load(panel, at))
 
