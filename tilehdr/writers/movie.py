@@ -39,7 +39,7 @@ _UNMEASURED = (PEAK_NITS, 400)
 _X265 = "hdr10=1:hdr10-opt=1:repeat-headers=1:open-gop=0:info=0:log-level=error:rc-lookahead=10"
 
 # With ratios near 1 no kind of frame is coded much more coarsely than another, which would make the grain pulse.
-_H264 = {"crf": "16", "x264-params": "stitchable=1:rc-lookahead=10:ipratio=1.1:pbratio=1.1"}
+_H264 = {"crf": "16", "preset": "faster", "x264-params": "stitchable=1:rc-lookahead=10:ipratio=1.1:pbratio=1.1"}
 _HDR10 = {
     "crf": "16",
     "preset": "fast",
