@@ -84,7 +84,7 @@ def test_warp(colours):
 def test_code():
     light = random_light((4, 9, 35))
     stack = np.zeros((1, 5, 9, 35), np.uint16)
-    encode(light, LONG, stack[0, :4])
+    stack[0, :4] = encode(light, LONG)
     plain = np.where(light >= LONG.clip[0], SATURATED, np.sqrt(light + LONG.knee) / LONG.step)
     np.testing.assert_allclose(stack[0, :4], plain, atol=0.51)
     bracket = Bracket(SENSOR.layout, (18, 70), [true_response(SENSOR, 8)], 0)

@@ -73,7 +73,12 @@ class _Part(NamedTuple):
 
 
 def align_block(
-    images: Sequence[Any], box: Box, bracket: Bracket, motions: Sequence[Motion], alignment: Alignment
+    images: Sequence[Any],
+    box: Box,
+    bracket: Bracket,
+    motions: Sequence[Motion],
+    alignment: Alignment,
+    out: np.ndarray | None = None,
 ) -> np.ndarray:
     """Warp every frame onto the reference within one block (the paper's sections 3.2 and 3.3).
 
@@ -82,12 +87,13 @@ def align_block(
     images : each frame's sensor values, (y, x) or (y, x, 3), as anything that slices.
     box : the block, in the reference's plane pixels.
     motions : each frame's global motion. A frame whose motion was not found stays empty.
+    out : zeros, to fill in place of a new array.
 
     Returns
     -------
     uint16 (frame, plane + 1, y, x): codes of stabilised light, and a last plane of `Trust`.
     """
-    stack = np.zeros((len(images), bracket.layout.planes + 1, *box.shape), np.uint16)
+    stack = np.zeros((len(images), bracket.layout.planes + 1, *box.shape), np.uint16) if out is None else out
     found = [index for index in bracket.outwards() if motions[index].found]
     shortest = min(bracket.models[index].exposure for index in (bracket.reference, *found))
 
@@ -104,7 +110,7 @@ def align_block(
 
     def keep(index: int, view: _View, trust: np.ndarray | None = None, borrowed: np.ndarray | None = None) -> None:
         light, inner = view.within(box), box.relative_to(view.box).slices
-        encode(light, view.curve, stack[index, :-1])
+        stack[index, :-1] = encode(light, view.curve)
         trust = ~np.isnan(light[0]) * np.uint8(Trust.EXACT) if trust is None else trust[inner]
         stack[index, -1] = pack_trust(trust, *(None if own is None else own[inner] for own in (borrowed, view.factor)))
 

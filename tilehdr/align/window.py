@@ -59,9 +59,11 @@ def relight(
         np.multiply(plane, correction[colour], out=plane, where=plane < clip)
 
 
-def encode(light: np.ndarray, curve: VarianceStabiliser, out: np.ndarray) -> None:
-    """Write (plane, y, x) light as stack codes."""
-    _encode(np.ascontiguousarray(light), curve.clip, np.float32(curve.knee), np.float32(1 / curve.step), out)
+def encode(light: np.ndarray, curve: VarianceStabiliser) -> np.ndarray:
+    """The stack's codes of (plane, y, x) light."""
+    codes = np.empty(light.shape, np.uint16)
+    _encode(np.ascontiguousarray(light), curve.clip, np.float32(curve.knee), np.float32(1 / curve.step), codes)
+    return codes
 
 
 @kernel

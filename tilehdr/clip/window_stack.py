@@ -65,7 +65,7 @@ def window_stack(sources: Sequence[Source], bracket: Bracket, area: Box) -> tupl
         inner = box.relative_to(outer).slices
         for index, frame in enumerate(frames):
             borrowed = None if index in sharp else _sharpen(frame, frames[best], bracket.models[index].grain[0])
-            encode(frame.light[:, *inner], frame.curve, stack[index, :-1, *box.slices])
+            stack[index, :-1, *box.slices] = encode(frame.light[:, *inner], frame.curve)
             extras = (None if own is None else own[inner] for own in (borrowed, frame.factor))
             trust = frame.trust[inner]
             if len(sources[index].path) > 1:  # Errors add up along a chain.

@@ -17,14 +17,16 @@ STACK = "stack"
 
 def align_blocks(spec: MergeSpec, images: Sequence, measured: BracketCalibration, arrays: Arrays, box: Box) -> None:
     """Fill the stack, uint16 (frame, plane + 1, y, x), within a box of whole blocks."""
-    settings = spec.settings
+    settings, bracket = spec.settings, measured.bracket(spec)
     alignment = Alignment.of(settings.preset, settings.align, settings.keep_hot_pixels, settings.method)
     # Fusion always wants all frames and planes of a pixel, so a chunk holds them all.
     depth = len(spec.frames), spec.layout.planes + 1
     chunk = [min(CHUNK, side) for side in spec.plane_shape]
     stack = arrays.create(STACK, (*depth, *spec.plane_shape), (*depth, *chunk), np.uint16)
     for block in box.tiles(BLOCK):
-        stack[:, :, *block.slices] = align_block(images, block, measured.bracket(spec), measured.motions, alignment)
+        # In memory it is filled where it lies, since a block of a long burst is large.
+        out = None if arrays.location else stack[:, :, *block.slices]
+        stack[:, :, *block.slices] = align_block(images, block, bracket, measured.motions, alignment, out)
 
 
 def align_part(store: WorkStore, part: int) -> None:

@@ -88,7 +88,7 @@ def calibrate_bracket(
     samples = for_each(lambda image: [layout.split(np.asarray(image[box.slices])) for box in boxes], images, workers)
 
     warnings: list[str] = []
-    of_sensor, response = calibrate(frames, samples, overviews, warnings.append), frames[0].response
+    of_sensor, response = calibrate(frames, samples, overviews, warnings.append, workers), frames[0].response
     calibration = with_code_noise(of_sensor, of_sensor.models, response, CodeError())
     reference = choose_reference(calibration.models, overviews, samples, settings.reference)
     bracket = Bracket.of(frames, calibration.models, reference, settings.wrap)
@@ -96,7 +96,7 @@ def calibrate_bracket(
         estimate_motions(bracket, overviews, factor, None, workers) if settings.align else [Motion()] * len(frames)
     )
     homographies = [motion.on_overview(factor) if motion.found else None for motion in motions]
-    calibration = refine_exposures(calibration, overviews, homographies, warnings.append)
+    calibration = refine_exposures(calibration, overviews, homographies, warnings.append, workers)
     if response:
         error = measure_code_error(
             calibration, response, images, [own.on_overview(1) if own.found else None for own in motions]

@@ -30,6 +30,8 @@ from tilehdr.storage.work_store import Arrays
 class MemoryArrays(dict[str, np.ndarray]):
     """Named NumPy arrays, in place of a work store's."""
 
+    location: str | None = None
+
     def create(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any) -> np.ndarray:
         return self[name] if name in self else self.setdefault(name, np.zeros(shape, dtype))
 
@@ -79,7 +81,7 @@ def merge_files(spec: MergeSpec, arrays: Arrays, tile: int, workers: int, warn: 
         frame = spec.frames[index]
         opened = files.enter_context(inputs.open_windows(frame)) if frame.windowed else None
         image, frame = inputs.decode(frame) if opened is None else (opened, frame)
-        copy = is_copied(frame) and (frame.windowed or not isinstance(arrays, MemoryArrays))
+        copy = is_copied(frame) and (frame.windowed or arrays.location is not None)
         for window in windows_of(frame):
             read_window(spec, index, image, window, arrays, copy)
         return arrays.array(f"frames/{index}") if copy else image, frame

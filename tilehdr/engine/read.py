@@ -135,4 +135,6 @@ def _windows_a_part(frame: Frame) -> int:
 
 def _first_parts(plan: Plan) -> list[int]:
     """The number of each frame's first part, and at the end the count of all."""
-    return [0, *accumulate(-(-len(windows_of(frame)) // _windows_a_part(frame)) for frame in plan.frames)]
+    kinds = {(frame.windowed, frame.banded): frame for frame in plan.frames}  # All have one shape.
+    counts = {kind: -(-len(windows_of(frame)) // _windows_a_part(frame)) for kind, frame in kinds.items()}
+    return [0, *accumulate(counts[frame.windowed, frame.banded] for frame in plan.frames)]

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from tilehdr.parallel import for_each
 from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.clipping import below_plateaus, clip_levels, find_plateaus
 from tilehdr.sensor.developed import with_code_limits
@@ -25,7 +26,9 @@ PROFILE_TOLERANCE = 1.1  # on σ, at every level that the frames show
 Samples = Sequence[Sequence[np.ndarray]]  # for each frame, its windows
 
 
-def calibrate(frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.ndarray], warn: Warn) -> Calibration:
+def calibrate(
+    frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.ndarray], warn: Warn, workers: int = 1
+) -> Calibration:
     """Measure the levels, the noise and the exposure of each frame.
 
     Parameters
@@ -49,7 +52,9 @@ def calibrate(frames: Sequence[Frame], samples: Samples, overviews: Sequence[np.
     pixels = overview_factor(layout.plane_shape(frames[0].shape)) ** 2
     frames = _with_whites(frames, samples, overviews, warn)
     models = [_as_stated(frame, windows) for frame, windows in zip(frames, samples, strict=True)]
-    plateaus = [find_plateaus(overview, own, pixels) for overview, own in zip(overviews, models, strict=True)]
+    plateaus = for_each(
+        lambda index: find_plateaus(overviews[index], models[index], pixels), range(len(frames)), workers
+    )
     lowest_clips = list(map(below_plateaus, models, plateaus))
 
     stated = stated_exposures(frames)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
+from tilehdr.parallel import for_each
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.robust_fit import SIGNIFICANT, Cells, Estimate, Line, View, fit_line, pool, smoothed
@@ -19,7 +21,7 @@ LEAST_IMBALANCE, MOST_IMBALANCE = 0.002, 0.04
 MOST_GREEN_OFFSET = 0.002  # of the span
 
 
-def black_errors(frames: Sequence[Cells], layout: Layout) -> np.ndarray:
+def black_errors(frames: Sequence[Cells], layout: Layout, workers: int = 1) -> np.ndarray:
     """Check the black level, O in the paper's equation 2, against the frames.
 
     Errors e in two frames leave an offset of e_dim − slope · e_bright in the line between them.
@@ -38,17 +40,20 @@ def black_errors(frames: Sequence[Cells], layout: Layout) -> np.ndarray:
     """
     if frames[0].model.developed:
         return np.zeros((len(frames), layout.planes))
-    lines = [_line_despite_blur(dim.view(), bright.view()) for dim, bright in pairwise(frames)]
+    lines = for_each(lambda pair: _line_despite_blur(pair[0].view(), pair[1].view()), pairwise(frames), workers)
     least = LEAST_BLACK_ERROR * frames[0].model.span
     # An error that all colours share shows most clearly in their mean.
     shared = _errors_by_frame(lines, least)
     errors = np.repeat(shared[:, None], layout.planes, axis=1)
-    for colour in layout.distinct_colours if layout.planes > 1 else ():
-        planes = layout.planes_of(colour)
-        rest = [
-            line and _unexplained(line, frames[dim].view(planes), frames[dim + 1].view(planes), shared[dim : dim + 2])
-            for dim, line in enumerate(lines)
-        ]
+
+    def rest_of(planes: list[int], dim: int) -> Line | None:
+        line = lines[dim]
+        return line and _unexplained(
+            line, frames[dim].view(planes), frames[dim + 1].view(planes), shared[dim : dim + 2]
+        )
+
+    for planes in map(layout.planes_of, layout.distinct_colours) if layout.planes > 1 else ():
+        rest = for_each(partial(rest_of, planes), range(len(lines)), workers)
         errors[:, planes] += _errors_by_frame(rest, least)[:, None]
     return errors if all(map(_is_plausible_black, frames, errors)) else np.zeros_like(errors)
 

@@ -7,6 +7,7 @@ from math import ceil
 
 import numpy as np
 
+from tilehdr.parallel import for_each
 from tilehdr.sensor.calibration import Calibration, Evidence
 from tilehdr.sensor.frame import Warn
 from tilehdr.sensor.layout import Layout
@@ -24,7 +25,11 @@ GREEN_FRAMES = 3  # at most, in which the two greens are compared
 
 
 def refine_exposures(
-    calibration: Calibration, overviews: Sequence[np.ndarray], homographies: Sequence[np.ndarray | None], warn: Warn
+    calibration: Calibration,
+    overviews: Sequence[np.ndarray],
+    homographies: Sequence[np.ndarray | None],
+    warn: Warn,
+    workers: int = 1,
 ) -> Calibration:
     """Correct the exposures, black and clip levels, and greens that the frames clearly contradict.
 
@@ -33,11 +38,13 @@ def refine_exposures(
     """
     layout, models = calibration.layout, list(calibration.models)
     order = sorted(range(len(models)), key=lambda index: models[index].exposure)
-    aligned = [
-        coarsen(overviews[index], models[index], calibration.cell_pixels, homographies[index]) for index in order
-    ]
+    aligned = for_each(
+        lambda index: coarsen(overviews[index], models[index], calibration.cell_pixels, homographies[index]),
+        order,
+        workers,
+    )
 
-    errors = black_errors(aligned, layout)
+    errors = black_errors(aligned, layout, workers)
     aligned = [
         replace(own, signal=own.signal - error[:, None, None]) for own, error in zip(aligned, errors, strict=True)
     ]

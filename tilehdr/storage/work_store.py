@@ -49,6 +49,8 @@ class JobInfo:
 class Arrays(Protocol):
     """Where the steps of a merge keep their arrays: a work store, or memory."""
 
+    location: str | None  # None in memory
+
     def create(self, name: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any) -> Any: ...
 
     def array(self, name: str) -> Any: ...
@@ -61,6 +63,9 @@ class _MemoryArray:
     values: np.ndarray
     chunks: tuple[int, ...]
     writes: list[tuple[slice, ...]]
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        return self.values[index]
 
     def __setitem__(self, index: tuple[slice, ...], values: np.ndarray) -> None:
         self.values[index] = values
