@@ -3,8 +3,10 @@
 They were made from four simulated frames of 48 × 32, with `frames="1:"` and `fps=25`. Never make them again.
 """
 
+import io
 import shutil
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 
 import av
@@ -16,6 +18,7 @@ from tests.support.clips import Clip, light_in
 from tests.support.jobs import command_json
 from tilehdr.clip.plan import ClipPlan
 from tilehdr.storage.work_folder import find_store
+from tilehdr.writers.movie import CODECS, LightLevels, SegmentEncoder, Still
 
 
 @pytest.fixture
@@ -48,6 +51,13 @@ def test_the_encoded_runs_are_joined(old):
     command_json("finish", old)
     np.testing.assert_array_equal(pictures_in(old / "new.mp4"), pictures_in(old / "clip.mp4"))
     assert [stage["missing"] for stage in command_json("status", old)["stages"]] == [[], []]
+
+
+def test_new_runs_have_the_headers_of_the_old_that_they_may_be_joined_to(old):
+    encoder = SegmentEncoder(CODECS["h264"], Fraction(25), 1)
+    encoder.add(Still(np.zeros((32, 48, 3), np.uint16), LightLevels()))
+    with av.open(io.BytesIO(encoder.finish())) as new, av.open(old / "clip.mp4") as kept:
+        assert new.streams[0].codec_context.extradata == kept.streams[0].codec_context.extradata
 
 
 def test_the_plan_still_gives_that_zarr(old):

@@ -17,9 +17,9 @@ from tilehdr.storage.work_store import WorkStore
 GB = 10**9
 
 
-def plan_for(shape, memory=8 * GB, threads=2, processes=1, windowed=True, **settings):
+def plan_for(shape, memory=8 * GB, threads=2, processes=1, windowed=True, count=3, **settings):
     """Frames that do not exist, so planning cannot read a pixel."""
-    frames = [Frame(f"frame {index}", shape, Layout("RGGB"), "TIFF", windowed) for index in range(3)]
+    frames = [Frame(f"frame {index}", shape, Layout("RGGB"), "TIFF", windowed) for index in range(count)]
     capacity = Capacity(memory, threads, processes)
     return plan_merge(frames, (), ["never-written.btf"], Settings(**settings), capacity, shared=False).plan
 
@@ -53,6 +53,11 @@ def test_less_memory_moves_the_store_to_disk_then_shrinks_tiles_then_rests_threa
 
 def test_a_small_job_stays_in_memory_however_many_threads_there_are():
     assert plan_for((500, 800), 1 * GB, threads=64).schedule.in_memory
+
+
+def test_a_burst_of_sixty_frames_keeps_both_cores_busy_in_a_gigabyte():
+    at_once = plan_for((1080, 1920), 1 * GB, count=60).schedule.at_once
+    assert at_once["read"] == at_once["fuse"] == 2
 
 
 def test_memory_hardly_grows_from_100_megapixels_to_a_gigapixel():

@@ -180,8 +180,8 @@ def test_a_damaged_run_of_a_movie_is_made_again(folder, tmp_path, monkeypatch):
     assert not (tmp_path / "out.mp4").exists()
     (run,) = the_store(tmp_path).rglob("1.mov")
     run.write_bytes(run.read_bytes()[:-9])
-    (warning,) = tilehdr.video(folder, tmp_path / "out.mp4", frames=":7")
-    assert "done again" in warning
+    warnings = tilehdr.video(folder, tmp_path / "out.mp4", frames=":7")
+    assert sum("done again" in warning for warning in warnings) == 1
     assert (names(tmp_path), count_frames(tmp_path / "out.mp4")) == (["out.mp4"], 7)
 
 

@@ -15,6 +15,8 @@ from tilehdr.settings import Settings
 if TYPE_CHECKING:
     from tilehdr.jobs.merge import Result
 
+_MOST_LISTED = 11  # exposures in the closing line
+
 
 @click.command("merge", cls=Command)
 @click.argument("frames", metavar="FRAME...", nargs=-1, required=True, type=click.Path(readable=False))
@@ -54,7 +56,8 @@ def command(terminal: Terminal, frames: Sequence[str], outputs: Sequence[str], p
 
 def show_result(terminal: Terminal, result: "Result") -> None:
     height, width = result.shape
-    stops = ", ".join(f"{log2(each / result.exposures[result.reference]):+.2f}" for each in result.exposures)
+    evs = [log2(each / result.exposures[result.reference]) for each in result.exposures]
+    stops = ", ".join(f"{ev:+.2f}" for ev in evs) if len(evs) <= _MOST_LISTED else f"{min(evs):+.2f} to {max(evs):+.2f}"
     stages = ", ".join(f"{name} {seconds:.1f}" for name, seconds in result.seconds.items())
     lines = [
         f"Merged {counted(len(result.frames), 'frame')} ({stops} EV) onto {result.frames[result.reference]}",

@@ -25,10 +25,13 @@ BASELINE = 360 * MB
 _MOST_IN_MEMORY = 1100 * MB
 _TILE = 512  # plane pixels: 1024 of a Bayer sensor's
 _SMALLEST_TILE = 64
+_BAND_ROWS = 40  # of the stack, which the collapse copies at a time
 _PARTS_A_THREAD = 4  # With fewer, threads stand idle for much of a stage while its last part ends.
-# Seconds on one core for a million samples: of each frame for reading and aligning, else of the result.
-_READ, _ALIGN, _EXPORT = 0.005, 0.06, 0.1
-_FUSE = {"fast": 0.1, "balanced": 0.2, "best": 0.8}
+# Seconds on one core of a usual x86 processor for a million samples: of each frame, and then of the result.
+_READ, _DECODE, _STACK, _FOLLOW = 0.006, 0.015, 0.01, {"fast": 0.035, "balanced": 0.06, "best": 0.06}
+_FUSE, _EXPORT = {"fast": 0.07, "balanced": 0.16, "best": 0.8}, 0.07
+_CALIBRATE = 0.13  # for a frame
+_START = 0.7  # for loading the libraries and the kernels
 _AS_PUBLISHED = 10.0
 
 
@@ -60,8 +63,8 @@ class MemoryModel:
         blocks = self.spec.area.grow(self.spec.halo).shrink(BLOCK).scale(BLOCK).intersect(Box.of(self.spec.plane_shape))
         return copies + self.overviews() + self.stack(prod(blocks.shape)) + 4 * self.samples
 
-    def parts(self, tile: int, region: int) -> dict[str, int]:
-        """What one part of each stage holds at its peak."""
+    def parts(self, tile: int, region: int, in_memory: bool) -> dict[str, int]:
+        """What one part of each stage holds at its peak. A store in memory lends it arrays with no copy."""
         count, planes = len(self.spec.frames), self.spec.layout.planes
 
         def pixels(side: int) -> int:
@@ -77,11 +80,14 @@ class MemoryModel:
         working = 40 if planes in (3, 4) else 62  # other layouts are rearranged into four planes
         if self.spec.settings.method != "wpca":
             working = 32 + 40 * count  # the paper's keeps frames apart
+        copies = int(not in_memory)
         return {
             "read": whole + window,
-            "calibrate": 7 * self.overviews() // 4 + 6 * MB * count + 25 * MB,
-            "align": 2 * self.stack(block) + block * (24 * planes + 80),
-            "fuse": self.stack(region_pixels + tile_pixels) + planes * (12 * region_pixels + working * tile_pixels),
+            "calibrate": (3 * copies + 1) * self.overviews() // 3 + 3 * MB * count + 60 * MB,
+            "align": 2 * copies * self.stack(block) + block * (48 * planes + 120),
+            "fuse": copies * self.stack(region_pixels + tile_pixels)
+            + self.stack(_BAND_ROWS * (tile + 2 * self.spec.halo))
+            + planes * (12 * region_pixels + working * tile_pixels),
         }
 
     def export(self, writers: int) -> int:
@@ -92,11 +98,13 @@ class MemoryModel:
 
     def seconds(self) -> dict[str, float]:
         count, settings, millions = len(self.spec.frames), self.spec.settings, self.samples / 1e6
+        reading = sum(_DECODE if is_copied(frame) else _READ for frame in self.spec.frames)
+        fusing = _FUSE[settings.preset] if settings.method == "wpca" else _AS_PUBLISHED
         return {
-            "read": _READ * count * prod(self.spec.plane_shape) * self.spec.layout.planes / 1e6,
-            "calibrate": 0.15 * count,
-            "align": _ALIGN * count * millions,
-            "fuse": (_FUSE[settings.preset] if settings.method == "wpca" else _AS_PUBLISHED) * millions,
+            "read": reading * prod(self.spec.plane_shape) * self.spec.layout.planes / 1e6,
+            "calibrate": _CALIBRATE * count,
+            "align": (_FOLLOW[settings.preset] * (count - 1) * settings.align + _STACK * count) * millions,
+            "fuse": (fusing + _STACK * count) * millions,
             "export": _EXPORT * millions * len(self.outputs),
         }
 
@@ -135,7 +143,7 @@ def _cut(model: MemoryModel, capacity: Capacity, tile: int, held: int) -> Schedu
     # In memory, a halo costs nothing to read again, and the smallest parts leave a thread idle for the least time.
     region = ceil(tile * (1 if held else _across(spec.area, tile, threads)) / CHUNK) * CHUNK
     room = capacity.memory - BASELINE - held
-    parts = model.parts(tile, region)
+    parts = model.parts(tile, region, held > 0)
     whole_frames = all(map(is_copied, spec.frames))
     most = {
         "read": len(spec.frames) if whole_frames else capacity.threads,
@@ -149,6 +157,7 @@ def _cut(model: MemoryModel, capacity: Capacity, tile: int, held: int) -> Schedu
     writers = next((count for count in range(capacity.threads, 1, -1) if model.export(count) <= room), 1)
     seconds = model.seconds()
     seconds["export"] /= writers
+    seconds["calibrate"] /= min(busy["align"], len(spec.frames)) ** 0.5  # about half of it is shared among threads
     side_by_side = {name: busy[name] * capacity.processes for name in ("read", "align", "fuse")}
     return Schedule(
         tile=tile,
@@ -160,7 +169,7 @@ def _cut(model: MemoryModel, capacity: Capacity, tile: int, held: int) -> Schedu
         in_memory=held > 0,
         memory=BASELINE + held + max(model.export(writers), *(busy[name] * parts[name] for name in parts)),
         scratch=0 if held else model.stored(),
-        wall_seconds=sum(time / side_by_side.get(name, 1) for name, time in seconds.items()),
+        wall_seconds=_START + sum(time / side_by_side.get(name, 1) for name, time in seconds.items()),
     )
 
 

@@ -15,11 +15,8 @@ def mirrored(image: np.ndarray, box: Box, area: Box) -> np.ndarray:
     inside = area.intersect(box)
     if inside == area:
         return np.ascontiguousarray(image[:, *area.relative_to(box).slices])
-    for axis, (wanted, held) in enumerate(zip(area.slices, box.slices, strict=True), 1):
-        size = held.stop - held.start
-        folded = (np.arange(wanted.start, wanted.stop) - held.start) % (2 * size)
-        image = image.take(np.minimum(folded, 2 * size - 1 - folded), axis)
-    return image
+    around = Box(*map(min, area[:2], box[:2]), *map(max, area[2:], box[2:]))
+    return mirrored(np.pad(image, ((0, 0), *box.padding_to(around)), "symmetric"), around, area)
 
 
 def reduce(image: np.ndarray, factor: int) -> np.ndarray:

@@ -60,6 +60,8 @@ def collapse(stack: np.ndarray, bracket: Bracket, weights: np.ndarray | None = N
         anchor[_SOURCE], anchor[_CEILING] = -1, -np.inf
         for index in order:
             _anchor(codes[index], tables[index], np.float32(index), anchor)
+            if anchor[_CEILING].min() == np.inf:  # nothing is clipped or missing
+                break
         sums[:], sums[_LIGHT], sums[_WEIGHT] = 0, anchor[_LIGHT], 1
         differences = np.zeros((3, shape[1] + 2 * HALO, width + 2 * HALO), np.float32)
         mismatch = np.empty(shape[1:], np.float32)

@@ -39,7 +39,10 @@ _UNMEASURED = (PEAK_NITS, 400)
 _X265 = "hdr10=1:hdr10-opt=1:repeat-headers=1:open-gop=0:info=0:log-level=error:rc-lookahead=10"
 
 # With ratios near 1 no kind of frame is coded much more coarsely than another, which would make the grain pulse.
-_H264 = {"crf": "16", "preset": "faster", "x264-params": "stitchable=1:rc-lookahead=10:ipratio=1.1:pbratio=1.1"}
+_X264 = "rc-lookahead=10:ipratio=1.1:pbratio=1.1"
+# Runs that are joined share one header, so it must stay that of the runs which earlier releases left in work stores.
+_X264_HEADER = "stitchable=1:ref=3:chroma-qp-offset=-2"
+_H264 = {"crf": "16", "preset": "faster", "x264-params": f"{_X264}:{_X264_HEADER}"}
 _HDR10 = {
     "crf": "16",
     "preset": "fast",
