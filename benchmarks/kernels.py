@@ -18,7 +18,7 @@ from unittest.mock import patch
 
 import numba
 import numpy as np
-from processes import AVX2
+from processes import AVX2, GENERIC
 
 from tilehdr.align import warp
 from tilehdr.align.block import Alignment, align_block
@@ -40,7 +40,7 @@ SHAPE = (1024, 1024)
 PROCESSORS = {
     "this one": {},
     "AVX2 only": AVX2,
-    "generic": {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""},
+    "generic": GENERIC,
 }
 HOT = (wpca._filter_groups, warp._resample, temporal._compare, temporal._mismatch, temporal._add)
 

@@ -21,6 +21,7 @@ from tilehdr.simulate.shoot import Shoot
 TILEHDR = (sys.executable, "-m", "tilehdr")
 LEVELS = ("--pattern", "RGGB", "--black", "512", "--white", "16383")
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2,+popcnt,+sse4.2"}
+GENERIC = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
 _WATCH_EVERY = 0.25  # seconds; looking more often would take a core's time from the command
 # With this variable, every start would compile Python's sources again.
 _ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}

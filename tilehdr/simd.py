@@ -5,6 +5,7 @@ Loads and stores take a raw pointer and an offset in floats, and check no bounds
 """
 
 import operator
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +14,12 @@ from llvmlite import ir
 from llvmlite.ir import IRBuilder as Builder
 from llvmlite.ir import Value
 from numba import extending, types
-from numba.core import cgutils, config
+from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
-IN_ONE_REGISTER = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+IN_ONE_REGISTER = "+avx512f" in os.environ.get("NUMBA_CPU_FEATURES", get_host_cpu_features())
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, LANES)
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from llvmlite.binding import get_host_cpu_features
 
-from benchmarks.kernels import PROCESSORS
+from benchmarks.processes import AVX2, GENERIC
 from tests.support.jobs import command_json, the_store
 from tests.support.stacks import bracket_of, fused, merged, stack_of
 from tilehdr.box import Box
@@ -88,7 +88,7 @@ def test_kernels_agree_with_their_twins_on_other_processors(processor, request):
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *twins],
         cwd=request.config.rootpath,
-        env=os.environ | PROCESSORS[processor],
+        env=os.environ | {"AVX2 only": AVX2, "generic": GENERIC}[processor],
         capture_output=True,
         text=True,
     )

@@ -1,17 +1,19 @@
 """The kernels and resampling of the spatial filter against plain NumPy and OpenCV."""
 
 import cv2
+import numba
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tilehdr.box import Box
-from tilehdr.fuse import pyramid, wpca
+from tilehdr.fuse import pyramid, spectral, wpca
 from tilehdr.fuse.anscombe import CollapsedStabiliser
 from tilehdr.fuse.channels import colour_rotation
 from tilehdr.fuse.spectral import STEP
 from tilehdr.fuse.wpca import TAPER, Lattice, NoisyImage, Pass
 from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
+from tilehdr.simd import pointer
 from tilehdr.simulate.camera import X_TRANS
 
 
@@ -128,3 +130,16 @@ def test_reduce_and_expand(factor):
 def test_the_papers_rotation_is_orthonormal(colours):
     rotation = colour_rotation(Layout(colours))
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(len(colours)), atol=1e-6)
+
+
+def test_the_product_for_wide_registers_is_the_same_on_any_processor():
+    @numba.njit
+    def both(left, right, wide, own):
+        spectral._multiply_whole_rows(pointer(left), (32, 1), pointer(right), 8, 32, pointer(wide))
+        spectral.multiply(pointer(left), (32, 1), pointer(right), 8, 32, pointer(own))
+
+    left, right = np.random.default_rng(0).random((2, 32, 32), np.float32)
+    wide, own = np.zeros((2, 8, 32), np.float32)
+    both(left, right, wide, own)
+    np.testing.assert_allclose(wide, left[:8] @ right, rtol=1e-5)
+    np.testing.assert_array_equal(wide, own)
