@@ -23,7 +23,7 @@ SCENE = rough_scene(101, 157)
     block=st.tuples(st.integers(30, 90), st.integers(40, 90)),
     orientation=st.integers(1, 8),
     wrap=st.booleans(),
-    cells=st.sampled_from([100, 10_000]),
+    cells=st.sampled_from([5, 100, 10_000]),  # The fewest are made of smaller cells, as in an image of gigapixels.
 )
 def test_pixels_do_not_depend_on_the_blocks(colours, block, orientation, wrap, cells):
     with pytest.MonkeyPatch.context() as patch:

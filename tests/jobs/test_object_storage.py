@@ -6,12 +6,17 @@ import sys
 
 import numpy as np
 import pytest
+import s3fs
 
 import tilehdr
 from tests.support.cluster import ROOT, SECRET, Processes, s3_environment, wait_until
 from tests.support.jobs import STAGES, Stop, at, command, command_json, light_in, stop
+from tests.support.outputs import to
 from tilehdr.readers.dng import open_merged
 from tilehdr.storage import faults
+from tilehdr.storage.sources import match_wildcards, open_source
+
+OLD_RESULT = ROOT / "tests/version1/merged.zarr"
 
 
 @pytest.fixture
@@ -66,6 +71,55 @@ def test_an_upload_that_was_cut_short_goes_on_without_overwrite(bracket, bucket,
     assert "out.zarr/zarr.json" in bucket.names()
     tilehdr.merge(bracket.paths, output, work_dir=tmp_path)
     np.testing.assert_array_equal(light_in(output), bracket.light)
+
+
+@pytest.mark.parametrize("status", [429, 500, 502, 503, 504])
+def test_a_passing_error_of_the_server_is_waited_out_whatever_it_answers(bucket, monkeypatch, status):
+    monkeypatch.setattr(faults.retry.retry, "sleep", lambda seconds: None)
+    # As on macOS and Windows, where s3fs has no errno for a server's own error.
+    monkeypatch.setitem(s3fs.errors.ERROR_CODE_TO_EXCEPTION, "500", None)
+    refused = set()
+
+    def refuse_each_kind_once(request):
+        if (kind := (request.method, "list-type" in request.args)) not in refused:
+            refused.add(kind)
+            return status
+
+    bucket.refuse = refuse_each_kind_once
+    assert command("render", OLD_RESULT, "-o", f"{bucket.url}/out.zarr").exit_code == 0
+    assert {"HEAD", "GET", "PUT"} <= {method for method, _ in refused}
+    np.testing.assert_array_equal(light_in(f"{bucket.url}/out.zarr"), light_in(OLD_RESULT))
+
+
+def test_keys_that_may_use_only_one_prefix_will_do(bracket, bucket):
+    def refuse_all_else(request):
+        key = request.args.get("prefix") or request.path.lstrip("/").partition("/")[2]
+        # Deleting many objects names them in the body.
+        return None if key.startswith("ours/") or "delete" in request.args else 403
+
+    bucket.refuse, ours = refuse_all_else, f"{bucket.url}/ours"
+    bucket.files.invalidate_cache()
+    for _ in range(2):
+        command_json(
+            "merge", *bracket.paths, *to(ours, ["a.zarr", "a.jpg"]), "--work-dir", f"{ours}/work", "--overwrite"
+        )
+    np.testing.assert_array_equal(light_in(f"{ours}/a.zarr"), bracket.light)
+    theirs = command("merge", *bracket.paths, "-o", f"{bucket.url}/theirs/a.jpg")
+    assert theirs.exit_code == 2 and "credentials" in theirs.stderr and "no bucket" not in theirs.stderr
+
+
+def test_a_frame_that_arrives_after_a_wildcard_was_read_is_found(bracket, bucket):
+    assert len(match_wildcards(f"{bucket.url}/in/*.dng")) == 3
+    other_process = s3fs.S3FileSystem(skip_instance_cache=True)
+    other_process.put_file(bracket.paths[0], late := f"{bucket.url}/in/late.dng")
+    assert match_wildcards(f"{bucket.url}/in/*.dng")[-1] == late
+    with open_source(late) as file:
+        assert file.read(2) == b"II"
+
+
+def test_an_output_in_a_bucket_that_does_not_exist_is_refused_before_any_work(bracket, bucket):
+    result = command("merge", *bracket.paths, "-o", "s3://no-such-bucket/a.jpg")
+    assert result.exit_code == 2 and "there is no bucket no-such-bucket" in result.stderr
 
 
 def test_a_bucket_that_does_not_exist_is_one_message(bracket, bucket, tmp_path):

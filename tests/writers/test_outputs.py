@@ -9,13 +9,13 @@ from pathlib import Path
 import fsspec
 import imagecodecs
 import numpy as np
-import OpenEXR
 import pytest
 import rawpy
 import tifffile
 import xarray
 import zarr
 
+from tests.support.outputs import read
 from tests.support.results import X_TRANS, chart_scene, displayed, linear, result_of, rough_scene
 from tilehdr import InputError, ResourceError
 from tilehdr.develop.colour import encode
@@ -40,15 +40,6 @@ def portrait():
 @pytest.fixture
 def chart():
     return result_of(chart_scene())
-
-
-def read(path):
-    if path.suffix == ".exr":
-        with OpenEXR.File(str(path)) as file:
-            return file.channels()["RGB"].pixels
-    if path.suffix == ".zarr":
-        return np.moveaxis(zarr.open_array(path / "0", mode="r")[...], 0, 2)
-    return tifffile.imread(path, key=0) if path.suffix in (".tif", ".btf") else imagecodecs.imread(path)
 
 
 def failing(radiance, error):

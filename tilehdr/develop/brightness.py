@@ -154,11 +154,15 @@ def _turn(radiance: Radiance, level: int) -> float | None:
 
 
 def _filled(stops: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """Give each empty cell the brightness of the nearest covered ones, so that their border is no edge."""
-    if share.min() >= _ENOUGH_COVERAGE or share.size == 1:
-        return stops / np.maximum(share, 1e-12)
-    coarser = _filled(laplacian.halve(stops), laplacian.halve(share))
-    return own_or(stops, share, laplacian.double(coarser, stops.shape))
+    """Give each empty cell the brightness of the nearest covered one, as the filters do past the image's edges."""
+    own, is_empty = stops / np.maximum(share, 1e-12), share < _ENOUGH_COVERAGE
+    if is_empty.all() or not is_empty.any():
+        return own
+    # The labels count the covered cells from 1, row by row.
+    labels = cv2.distanceTransformWithLabels(is_empty.astype(np.uint8), cv2.DIST_L2, 5, labelType=cv2.DIST_LABEL_PIXEL)[
+        1
+    ]
+    return own[~is_empty][labels - 1]
 
 
 def own_or(stops: np.ndarray, share: np.ndarray, around: np.ndarray) -> np.ndarray:

@@ -39,7 +39,8 @@ def clear_part(store: WorkStore, part: int) -> None:
     if clearing := store.reread("clearing", Clearing):  # or the job is over
         for folder in _numbered_folders(store, ARRAYS):
             if zlib.crc32(folder.encode()) % clearing.parts == part:
-                with suppress(FileNotFoundError, NotADirectoryError):  # A twin was quicker, or the row is one chunk.
+                # A twin may have been quicker. zarr raises ValueError for a file, as the last row's chunks are.
+                with suppress(FileNotFoundError, ValueError):
                     store.objects.discard_folder(folder)
         store.save(f"{CLEAR}/{part}", True)
 
@@ -52,7 +53,7 @@ def _missing(store: WorkStore, parts: int) -> list[int]:
 def _numbered_folders(store: WorkStore, folder: str) -> Iterator[str]:
     """Rows of chunks, and the pieces of each part of an export: the first places where the tree branches by number."""
     path = join(str(store.location), folder)
-    # Object stores list a file as its own child.
+    # Object stores list a file as its own child, without end.
     names = [name for name in children(path) if "." not in name] if folder.count("/") < _DEEPEST else []
     for name in names:
         if name.isdecimal() and len(names) > 1:
