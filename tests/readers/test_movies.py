@@ -154,3 +154,9 @@ def test_mxf_comes_in_order_whether_or_not_it_states_it_and_tells_when_it_is_cut
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
     warnings = []
     assert numbers_in(opened(path, warn=warnings.append))[:8] == list(range(8)) and "is cut off" in warnings[0]
+
+
+def test_tags_need_not_be_unicode(tmp_path):
+    path = write_movie(tmp_path / "a.mkv", counting(3), prepare=lambda stream: stream.metadata.update(title="cafe"))
+    path.write_bytes(path.read_bytes().replace(b"cafe", b"caf\xe9"))
+    assert numbers_in(opened(path)) == [0, 1, 2]

@@ -37,9 +37,11 @@ def open_container(source: str) -> Iterator[Any]:
 
     if (name := container_of(source)) is None:
         raise InputError(f"{source}: not a movie or a WAV file. Copy it again.")
+    # PyAV 18 refuses tags that are not UTF-8 unless told otherwise. Later ones take them, and lack this argument.
+    lenient: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
     with open_source(source) as file:
         with decoding(source):
-            container = av.open(file, "r", format=name, metadata_errors="replace")
+            container = av.open(file, "r", format=name, **lenient)
         with container:
             yield container
 
