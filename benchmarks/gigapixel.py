@@ -2,7 +2,7 @@
 
 python benchmarks/gigapixel.py [--megapixels 100 1000] [--memory 2GB] [--folder FOLDER]
 
-A gigapixel needs about 22 GB of disk. Exits with 1 if a target is missed.
+A gigapixel needs about 28 GB of disk. Exits with 1 if a target is missed.
 """
 
 import argparse
@@ -121,7 +121,7 @@ def main() -> int:
         [
             ("peak memory ÷ --memory", large.run.peak / parse_size(options.memory), "≤", 1),
             ("peak memory ÷ the small runs' lower", large.run.peak / min(before.run.peak, after.run.peak), "≤", 1.15),
-            ("time a megapixel ÷ the small runs' mean", pace, "≤", 1.25),
+            ("time a megapixel ÷ the small runs' mean", pace, "≤", 1.1),
             ("scratch ÷ uncompressed input", large.scratch / (3 * 2e6 * large.megapixels), "≤", 2.5),
             ("dB lost against small images, mean of the windows", fmean(losses), "≤", 0.1),
             ("dB lost against small images, worst window", max(losses), "≤", 0.5),

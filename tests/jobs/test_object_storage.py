@@ -10,6 +10,7 @@ import s3fs
 
 import tilehdr
 from tests.support.cluster import ROOT, SECRET, Processes, s3_environment, wait_until
+from tests.support.hosts import HUB, network
 from tests.support.jobs import STAGES, Stop, at, command, command_json, light_in, stop
 from tests.support.outputs import to
 from tilehdr.readers.dng import open_merged
@@ -133,29 +134,10 @@ def test_a_password_in_a_url_is_refused_and_not_repeated(bracket, bucket, tmp_pa
     assert result.exit_code == 2 and "holds a password" in result.stderr and SECRET not in result.output
 
 
-HUB = "10.77.0.1"
-
-
 @pytest.fixture
 def hosts(program):
-    """A hub and two hosts, each a network namespace, joined by a bridge and to nothing else."""
-    ip = program("ip")
-    hub, *others = names = [f"tilehdr-{os.getpid()}-{role}" for role in ("hub", "a", "b")]
-    if subprocess.run([ip, "netns", "add", hub], capture_output=True).returncode:
-        pytest.skip("needs the right to make network namespaces")
-    steps = [f"-n {hub} link add bridge0 type bridge", f"-n {hub} address add {HUB}/24 dev bridge0"]
-    steps += [f"-n {hub} link set bridge0 up", f"-n {hub} link set lo up"]
-    for number, name in enumerate(others, 2):
-        steps += [f"netns add {name}", f"-n {hub} link add cable{number} type veth peer name eth0 netns {name}"]
-        steps += [f"-n {hub} link set cable{number} master bridge0 up", f"-n {name} link set lo up"]
-        steps += [f"-n {name} address add 10.77.0.{number}/24 dev eth0", f"-n {name} link set eth0 up"]
-    try:
-        for step in steps:
-            subprocess.run([ip, *step.split()], check=True)
-        yield [(ip, "netns", "exec", name) for name in names]
-    finally:
-        for name in names:
-            subprocess.run([ip, "netns", "delete", name], capture_output=True)
+    with network(program("ip"), 2) as hosts:
+        yield hosts
 
 
 CLIENT = """

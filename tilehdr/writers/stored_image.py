@@ -34,16 +34,17 @@ class StoredImage:
     def write(self, index: int, values: np.ndarray) -> None:
         self.pieces.write(self._piece(index), values.astype(self.dtype, copy=False).tobytes())
 
+    def read(self, tile: Box) -> np.ndarray:
+        """The piece at a box of the grid."""
+        index = tile.top // self.side * -(-self.shape[1] // self.side) + tile.left // self.side
+        return np.frombuffer(self.pieces.read(self._piece(index)), self.dtype).reshape(tile.shape + self.shape[2:])
+
     def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
-        box, across = Box(key[0].start, key[1].start, key[0].stop, key[1].stop), -(-self.shape[1] // self.side)
-
-        def read(tile: Box) -> bytes:
-            return self.pieces.read(self._piece(tile.top // self.side * across + tile.left // self.side))
-
+        box = Box(key[0].start, key[1].start, key[0].stop, key[1].stop)
         window = np.empty(box.shape + self.shape[2:], np.float32)
         tiles = box.shrink(self.side).scale(self.side).intersect(Box.of(self.shape)).tiles(self.side)
-        for tile, data in requested(read, tiles, self.pieces.is_remote):
-            values, part = np.frombuffer(data, self.dtype).reshape(tile.shape + self.shape[2:]), tile.intersect(box)
+        for tile, values in requested(self.read, tiles, self.pieces.is_remote):
+            part = tile.intersect(box)
             window[part.relative_to(box).slices] = values[part.relative_to(tile).slices]
         return window
 
