@@ -1,9 +1,6 @@
 import errno
 import os
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import distributed
@@ -192,34 +189,6 @@ def test_the_positions_of_a_panorama_share_scale_and_white_balance(tmp_path, lig
     np.testing.assert_allclose(developed[:3], [developed[0]] * 3, rtol=0.01)
     assert stored[0][:3] == pytest.approx([0.005, 8, 0.0005], rel=0.01)
     assert stored[3] == pytest.approx([0.02, 4, 0.002, 0.62, 1, 0.61], rel=0.01)
-
-
-def test_hugin_stitches_the_results(tmp_path, program):
-    """The recipe in pipelines/, on three overlapping views through a long lens."""
-    scene = Shoot((300, 700), sensor="none").truth()
-    for index, times in enumerate((1, 2, 0.5)):
-        view = scene[:, 180 * index : 180 * index + 340]
-        write_bracket(tmp_path / "card", 3 * index + 1, view, np.multiply(TIMES, times), start=10 * index)
-    for name in ("pto_gen", "cpfind", "autooptimiser", "pano_modify", "nona", "enblend"):
-        program(name)
-    recipe = Path(__file__).parents[2] / "pipelines/card"
-    for name in ("card.toml", "stitch.py"):
-        shutil.copy(recipe / name, tmp_path)
-    assert statuses(run("run", tmp_path / "card.toml")) == ["merged"] * 3
-    subprocess.run([sys.executable, "stitch.py", "positions", "panorama.exr", "--fov", "8"], cwd=tmp_path, check=True)
-
-    # The whole scene, merged at once at the usual exposure, is what the panorama should show.
-    frames = write_bracket(tmp_path / "whole", 1, scene, TIMES)
-    run("merge", *frames, "-o", tmp_path / "whole.exr")
-    expected = OpenEXR.File(str(tmp_path / "whole.exr")).channels()["RGB"].pixels.astype(np.float32)
-    stitched = OpenEXR.File(str(tmp_path / "panorama.exr")).channels()["RGBA"].pixels.astype(np.float32)
-    stitched = stitched[np.ix_(*((stitched[..., 3] > 0).mean(axis=axis) > 0.5 for axis in (1, 0)))]
-    assert stitched.shape[:2] == pytest.approx(expected.shape[:2], rel=0.02)
-    for stitched_part, expected_part in zip(
-        np.array_split(stitched, 3, 1), np.array_split(expected, 3, 1), strict=True
-    ):
-        colour = stitched_part[stitched_part[..., 3] > 0][:, :3].mean(axis=0)
-        np.testing.assert_allclose(colour, expected_part.mean(axis=(0, 1)), rtol=0.03)
 
 
 def test_brackets_spread_over_dask_workers(card, tmp_path):

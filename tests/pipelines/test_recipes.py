@@ -1,17 +1,15 @@
-"""The recipes for a bracket, a panorama and a cluster job, run as their comments say; the stitcher's refusals."""
+"""The recipes for a bracket, stitched layers, a card and a cluster job, run as their comments say."""
 
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
-import OpenEXR
 import tifffile
 
 from tests.support.jobs import STAGES, Bracket, command, command_json, light_in
 from tilehdr.simulate.camera import Sensor
 from tilehdr.simulate.files import write_tiffs
+from tilehdr.simulate.panorama import PanoramaShoot, grid_poses
 from tilehdr.simulate.score import psnr_mu
 from tilehdr.simulate.shoot import Shoot
 
@@ -41,25 +39,11 @@ def test_a_panorama(tmp_path):
     assert not any((tmp_path / "scratch").iterdir())
 
 
-def stitch(folder):
-    words = [sys.executable, PIPELINES / "card/stitch.py", ".", "panorama.exr", "--fov", "60"]
-    return subprocess.run(words, cwd=folder, capture_output=True, text=True)
-
-
-def test_the_stitcher_needs_positions_and_replaces_no_file(tmp_path):
-    assert "holds no *_hdr.exr" in stitch(tmp_path).stderr
-    (tmp_path / "a_hdr.exr").touch()
-    (tmp_path / "panorama.exr").touch()
-    assert "exists already" in stitch(tmp_path).stderr
-
-
-def test_the_stitcher_says_when_positions_share_no_detail(tmp_path, program):
-    program("checkpto")
-    for name in ("a_hdr.exr", "b_hdr.exr"):
-        OpenEXR.File({}, {"RGB": np.full((64, 64, 3), 0.5, np.float16)}).write(str(tmp_path / name))
-    result = stitch(tmp_path)
-    assert result.returncode == 1 and "share no detail" in result.stderr
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a_hdr.exr", "b_hdr.exr"]
+def test_a_card(tmp_path):
+    PanoramaShoot(grid_poses(2, 1, 30, 0), (150, 200)).write(tmp_path / "card")
+    summary = command_json("run", recipe("card", tmp_path))
+    assert sorted(summary["outputs"]) == sorted(str(path) for path in tmp_path.glob("panorama/panorama.*"))
+    assert len(summary["outputs"]) == 4 and len(summary["positions"]) == 2 and summary["width"] > 300
 
 
 def test_a_cluster_job(tmp_path):

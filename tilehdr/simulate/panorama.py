@@ -48,7 +48,7 @@ def _textures(seed: int) -> list[np.ndarray]:
     for side in (1024, 1125, 1183):
         frequency = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
         spectrum = np.fft.rfft2(np.random.default_rng([seed, side]).standard_normal((side, side)))
-        noise = np.fft.irfft2(spectrum * np.exp(-((frequency / 0.1) ** 2)) / (frequency + 0.008), (side, side))
+        noise = np.fft.irfft2(spectrum * np.exp(-((frequency / 0.14) ** 2)) / (frequency + 0.02), (side, side))
         textures.append((0.16 * noise / noise.std()).astype(np.float32))
     return textures
 

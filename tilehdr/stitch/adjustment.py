@@ -82,7 +82,8 @@ def adjust(
         [3 * ends[..., None] + np.arange(3), 3 * len(views) + 6 * kind[..., None] + np.arange(6)], 2
     )
     size = 3 * len(views) + unknowns.size
-    for iteration in range(40):
+    turns_only = False
+    for _ in range(60):
         rays, focal = rays_of(unknowns)
         missed = residuals(rays, focal)
         # The slopes of each residual by the turn and by the lens of either side: (match, axis, side, unknown).
@@ -106,15 +107,17 @@ def adjust(
             shape=(missed.size, size),
         )
         # Turning everything changes nothing, so turns are damped a little.
-        stiffness = np.concatenate([np.full(3 * len(views), 1e-2), 1 / doubts.ravel() ** 2])
+        stiffness = np.concatenate([np.full(3 * len(views), 1e-2), (1e12 if turns_only else 1) / doubts.ravel() ** 2])
         pull = jacobian.T @ (missed * weights[:, None]).ravel()
         pull[3 * len(views) :] += (unknowns / doubts**2).ravel()
         step = -spsolve(sparse.csc_array(jacobian.T @ jacobian + sparse.diags_array(stiffness)), pull)
         step /= max(np.abs(step).max() / 0.3, 1)
         rotations = Rotation.from_rotvec(step[: 3 * len(views)].reshape(-1, 3)).as_matrix() @ rotations
         unknowns = unknowns + step[3 * len(views) :].reshape(-1, 6)
-        if iteration and np.abs(step[: 3 * len(views)]).max() * focal.max() < 0.05:
+        if not turns_only and np.abs(step[: 3 * len(views)]).max() * focal.max() < 0.05:
             break
+        # Angles shrink as the focal length grows, which a straight step follows badly. So they catch up in between.
+        turns_only = np.abs(step[3 * len(views) :: 6]).max() > 0.01
     lenses = [prior.lens(own) for prior, own in zip(priors, unknowns, strict=True)]
     return [
         replace(view, lens=lenses[own], rotation=turn) for view, own, turn in zip(views, kinds, rotations, strict=True)

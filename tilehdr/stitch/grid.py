@@ -12,7 +12,9 @@ from tilehdr.stitch.reduced import Reduced, sample, sample_mask, smoothed
 from tilehdr.stitch.view import View, angle_between, angles_of, rotation_of, samples, wrapped
 
 _UNEVEN = 0.15  # of the shorter side of a picture: how far positions may stray from a grid
-_BLANK = 0.06  # the standard deviation of the log of the light, besides a slope, that an overlap may differ by
+_BLANK = 0.025  # how far the log of the light of a blank area usually strays from a slope
+_POLES = (rotation_of(0, pi / 2, 0), rotation_of(0, -pi / 2, 0))
+_DARKER = 3.0  # Two pictures of one sky do not differ by this in the log. One with the lens cap on does.
 
 
 def place_from_grid(
@@ -29,9 +31,13 @@ def place_from_grid(
             placed.update(moved)
         return fits
 
-    best = views
+    best = views = dict(views)
     # A stranger takes no step of the grid. It is one of those that are not blank.
     strangers = {members[0] for members in groups if len(members) == 1 and _roughness(thumbnails[members[0]]) > _BLANK}
+    blank = [members[0] for members in groups if len(members) == 1 and members[0] not in strangers]
+    poles = [pole for pole in _POLES if _is_enclosed(pole, views)]
+    for index in blank if len(blank) <= len(poles) else ():
+        any(put(views, [index], pole @ loose[index].rotation.T) for pole in poles)
     everything = sorted({*views, *(index for members in groups for index in members)})
     for order in [everything, [index for index in everything if index not in strangers]][: 1 + bool(strangers)]:
         for expected in _grids(views, order):
@@ -42,10 +48,10 @@ def place_from_grid(
                     if members[0] in expected and members[0] not in placed:
                         put(placed, members, _mean([expected[each] @ loose[each].rotation.T for each in members]))
             best = max(best, placed, key=len)
-    best = dict(best)
-    for index in (members[0] for members in groups if len(members) == 1):
-        if index not in best and index not in strangers:
-            any(put(best, [index], place @ loose[index].rotation.T) for place in _gaps(best, index))
+    for index in blank:
+        if index not in best:
+            poles = [pole for pole in _POLES if _is_enclosed(pole, best)]
+            any(put(best, [index], place @ loose[index].rotation.T) for place in poles + _gaps(best, index))
     return best
 
 
@@ -70,7 +76,7 @@ def _grids(views: dict[int, View], order: list[int]) -> Iterator[dict[int, np.nd
         offsets = angles[:, :2] - expected[known]
         expected += [_middle(each) for each in offsets.T]
         strays = np.linalg.norm(wrapped(angles[:, :2] - expected[known]), axis=1)
-        if (misfit := np.percentile(strays, 75) / side) < 2 * _UNEVEN:
+        if (misfit := np.percentile(strays, 75) / side) < 2 * _UNEVEN and np.abs(expected[:, 1]).max() < pi / 2:
             found.append((round(misfit / _UNEVEN), len(found), expected, wrapped(angles[:, :2] - expected[known])))
     for _, _, expected, offsets in sorted(found, key=lambda each: each[:2])[:8]:
         # Steps made by hand add up, so each place follows the known ones that are near it.
@@ -94,18 +100,17 @@ def _middle(angles: np.ndarray) -> float:
 
 
 def _gaps(views: dict[int, View], index: int) -> list[np.ndarray]:
-    """Free places, for a card that follows no one grid: a pole, or a step from a view as other views lie from theirs.
+    """Free places, for a card that follows no one grid: a step from a view as other views lie from theirs.
 
     Only those that are covered on two sides at least; and first, those near the pictures shot before and after.
     """
     placed = list(views.values())
     angles, axes = np.array([angles_of(view.rotation) for view in placed]), np.array([view.axis for view in placed])
-    places = [rotation_of(0, pi / 2, 0), rotation_of(0, -pi / 2, 0)]
-    for own, axis in zip(angles, axes, strict=True):
-        for other in np.argsort(-axes @ axis)[1:5]:
-            yaw, pitch, _ = 2 * own - angles[other]
-            places.append(rotation_of(yaw, pitch, own[2]))
     lens = placed[0].lens
+    steps = wrapped(angles[np.argsort(-axes @ axes.T)[:, 1:5], :2] - angles[:, None, :2]).reshape(-1, 2)
+    _, first, counts = np.unique(np.rint(steps * 8 / lens.reach), axis=0, return_index=True, return_counts=True)
+    usual = steps[first[np.argsort(-counts, kind="stable")[:8]]]
+    places = [rotation_of(yaw + right, pitch + up, roll) for yaw, pitch, roll in angles for right, up in usual]
     rays, ranked = lens.rays(samples(lens, 9)), []
     in_order = np.array([views[other].axis for other in (index - 1, index + 1) if other in views]).reshape(-1, 3)
     for place in places:
@@ -115,6 +120,14 @@ def _gaps(views: dict[int, View], index: int) -> list[np.ndarray]:
             follows = (angle_between(in_order, place[:, 2]) < 1.5 * lens.reach).sum()
             ranked += [(covered + 0.1 * follows, place)] if covered > 0.45 else []
     return [place for _, place in sorted(ranked, key=lambda each: -each[0])]
+
+
+def _is_enclosed(place: np.ndarray, views: dict[int, View]) -> bool:
+    """Whether a picture there would fill a hole: the views show all round it, but not its middle."""
+    lens = next(iter(views.values())).lens
+    rays = lens.rays(np.vstack([lens.centre, lens.outline(5)])) @ place.T
+    middle, *edge = np.any([view.depth(view.pixels(rays)) > 0 for view in views.values()], axis=0)
+    return not middle and bool(np.mean(edge) > 0.75)
 
 
 def _mean(rotations: Sequence[np.ndarray]) -> np.ndarray:
@@ -130,11 +143,11 @@ def _fits(new: dict[int, View], placed: dict[int, View], thumbnails: Sequence[np
         if apart * view.lens.focal < 2 * _UNEVEN * min(view.lens.shape):
             return False
         if apart < view.lens.reach + theirs.lens.reach:
-            agreements.append(agreement(view, thumbnails[index], theirs, thumbnails[other]))
+            agreements.append(_agreement(view, thumbnails[index], theirs, thumbnails[other]))
     return sum(agreements) > 0
 
 
-def agreement(view: View, thumbnail: np.ndarray, other: View, theirs: np.ndarray) -> float:
+def _agreement(view: View, thumbnail: np.ndarray, other: View, theirs: np.ndarray) -> float:
     """The share of a picture that overlaps another; negative if they show different things there."""
     one, two = (
         Reduced(own, np.divide(image.shape, own.lens.shape)[::-1], image)
@@ -147,15 +160,23 @@ def agreement(view: View, thumbnail: np.ndarray, other: View, theirs: np.ndarray
     # Blurred within the overlap, by as much as the grid may be off.
     inside = common.astype(np.float32)
     first, second = (
-        smoothed(each * inside, 3) / smoothed(inside, 3).clip(1e-6) for each in (thumbnail, sample(theirs, places))
+        smoothed(each * inside, 2) / smoothed(inside, 2).clip(1e-6) for each in (thumbnail, sample(theirs, places))
     )
     y, x = np.nonzero(common)
     plane = np.column_stack([np.ones(len(x)), x, y])
-    values = np.column_stack([first[common], second[common]])
-    values = values - plane @ np.linalg.lstsq(plane, values)[0]
-    differs = np.std(values[:, 0] - values[:, 1]) > max(_BLANK, 0.6 * np.hypot(*values.std(axis=0)))
+    own, their, apart = (_spread(plane, each[common]) for each in (first, second, first - second))
+    differs = apart > max(_BLANK, 0.4 * np.hypot(own, their)) or abs(np.median((first - second)[common])) > _DARKER
     return float(-common.mean() if differs else common.mean())
 
 
+def _spread(plane: np.ndarray, values: np.ndarray) -> float:
+    """How far most values lie from the plane that suits them. A misplaced edge of an overlap is not most."""
+    missed = np.abs(values - np.median(values))
+    for _ in range(3):
+        most = missed <= np.percentile(missed, 70)
+        missed = np.abs(values - plane @ np.linalg.lstsq(plane[most], values[most])[0])
+    return float(np.median(missed))
+
+
 def _roughness(thumbnail: np.ndarray) -> float:
-    return float(np.std(thumbnail - cv2.GaussianBlur(thumbnail, (0, 0), 4)))
+    return float(np.median(np.abs(thumbnail - cv2.GaussianBlur(thumbnail, (0, 0), 4))))

@@ -11,11 +11,12 @@ from scipy.sparse import csgraph
 
 from tilehdr.parallel import for_each
 from tilehdr.stitch.adjustment import LensPrior, adjust, errors, turn_between
-from tilehdr.stitch.matching import Features, Link, likely_pairs, match
+from tilehdr.stitch.matching import TOLERANCE, Features, Link, likely_pairs, match
 from tilehdr.stitch.view import Lens, View, angle_between, overlapping
 
 _LOOSEST = 0.02  # of the diagonal: the most that a link's matches miss by, with the parallax of a hand-held camera
 _DRIFT = 0.25  # of the angle along a chain of links: the most that its ends are off, from a wrong focal length
+_FEW, _MOST_ZOOMED = 12, 60  # pictures
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class Fit:
         return float(np.median(errors(link, self.views)[link.inliers]))
 
     @property
-    def usual_error(self) -> float:
-        return float(np.median([self.error(link) for link in self.links]))
+    def mean_error(self) -> float:
+        return float(np.mean([self.error(link) for link in self.links]))
 
 
 def link_up(features: Sequence[Features], priors: Sequence[LensPrior], kinds: list[int], workers: int) -> Fit:
@@ -48,29 +49,42 @@ def link_up(features: Sequence[Features], priors: Sequence[LensPrior], kinds: li
         tried.update(new)
         return [link for link in for_each(partial(match, features), new, workers) if link]
 
-    links = matched(likely_pairs(features))
-    fit = _fitted(links, priors, kinds)
+    found = matched(likely_pairs(features))
+    fit = _fitted([link for link in found if link.is_sure], priors, kinds)
     # Overlaps that the vote missed show once the pictures are roughly placed.
     group = {index: number for number, members in enumerate(fit.groups) for index in members}
-    near = [(first, second) for first, second in overlapping(fit.views, 0.07) if group[first] == group[second]]
-    # A picture without a link may be tried against many, if there are few such.
+    near = [pair for members in fit.groups for pair in _overlapping_among(fit.views, members)]
+    # A picture without a link is tried against all, if there are few such.
     alone = [members[0] for members in fit.groups if len(members) == 1 and len(features[members[0]].points)]
-    if len(alone) * len(features) < 10 * len(tried) / 3:
+    if len(alone) < _FEW:
         near += [(min(own, other), max(own, other)) for own in alone for other in range(len(features)) if other != own]
-    if more := matched(near):
-        joins = any(group[link.first] != group[link.second] for link in more)
-        fit = _fitted(links + more, priors, kinds) if joins else _extended(fit, more, priors, kinds)
+
+    def is_turn(link: Link) -> bool:
+        """A few matches will do, if a rotation explains them."""
+        first, second = fit.views[link.first].lens, fit.views[link.second].lens
+        return turn_between(link, first, second)[1] < TOLERANCE * first.diagonal
+
+    later = [link for link in found if not link.is_sure] + matched(near)
+    more = [link for link in later if link.is_sure or is_turn(link)]
+    if any(group[link.first] != group[link.second] for link in more):
+        fit = _fitted([link for link in found if link.is_sure] + more, priors, kinds)
+    else:
+        fit = _extended(fit, more, priors, kinds)
+    if fit.links and len(kinds) <= _MOST_ZOOMED and fit.mean_error > 0.7 * features[0].factor:
+        # The lens may have been zoomed between the pictures, with no record of it.
+        own_priors, own_kinds = (
+            [LensPrior(view.lens.shape, view.lens.focal, 0.3) for view in fit.views],
+            range(len(kinds)),
+        )
+        if (
+            free := Fit(adjust(fit.views, own_priors, own_kinds, fit.links), fit.links)
+        ).mean_error < fit.mean_error / 2:
+            return _refined(free, own_priors, list(own_kinds))
     return _refined(fit, priors, kinds)
 
 
-def with_own_lenses(fit: Fit, factor: int) -> Fit:
-    """The fit with a focal length for each picture, if that explains much more: the lens was zoomed, unrecorded."""
-    if not fit.links or fit.usual_error < 0.7 * factor:
-        return fit
-    priors = [LensPrior(view.lens.shape, view.lens.focal, 0.3) for view in fit.views]
-    kinds = list(range(len(priors)))
-    free = _refined(Fit(adjust(fit.views, priors, kinds, fit.links), fit.links), priors, kinds)
-    return free if free.links and free.usual_error < fit.usual_error / 2 else fit
+def _overlapping_among(views: Sequence[View], members: Sequence[int]) -> list[tuple[int, int]]:
+    return [(members[one], members[other]) for one, other in overlapping([views[index] for index in members], 0.07)]
 
 
 def _fitted(links: list[Link], priors: Sequence[LensPrior], kinds: list[int]) -> Fit:

@@ -14,7 +14,10 @@ PIXELS = 800_000  # of the copy that features are found in
 _FEATURES = 2000
 _THUMBNAIL = 96  # pixels along the longer side
 _RATIO = 0.8  # of the distances to the nearest descriptor and to the next (Lowe 2004)
-_FEWEST = 8  # matches that make a link
+_LIKE = 0.03  # one less the cosine, of two views of one thing. A match that is closer has no lead by that.
+_FEWEST, _SURE = 6, 10  # matches that make a link, and that do so before the lens is known
+TOLERANCE = 0.004  # of the diagonal: how far a match may miss
+_STILL = 0.1  # of the shorter side. What moves less between two positions is dust, the tripod, or a pattern.
 _VOTERS, _DIMENSIONS, _LIKELY = 600, 32, 6
 
 
@@ -41,6 +44,10 @@ class Link:
     @property
     def pair(self) -> tuple[int, int]:
         return self.first, self.second
+
+    @property
+    def is_sure(self) -> bool:
+        return self.strength >= _SURE
 
     @property
     def strength(self) -> int:
@@ -101,19 +108,20 @@ def match(features: Sequence[Features], pair: tuple[int, int]) -> Link | None:
     own, theirs = _mutual(one.descriptors, other.descriptors)
     # SIFT gives one place several times, with other directions.
     kept = np.unique(one.points[own].round(1), axis=0, return_index=True)[1]
+    kept = kept[np.linalg.norm(one.points[own] - other.points[theirs], axis=1)[kept] > _STILL * min(one.shape)]
     own, theirs = own[kept], theirs[kept]
     points = np.stack([one.points[own], other.points[theirs]], axis=1)
-    tolerance = 0.004 * float(np.hypot(*other.shape))
+    tolerance = TOLERANCE * float(np.hypot(*other.shape))
     homography, inliers = _consensus(points, tolerance)
     if homography is None:
         return None
     moved = cv2.perspectiveTransform(points[None, :, 0], homography)[0]
     in_overlap = ((moved > 0) & (moved < other.shape[::-1])).all(axis=1)
-    if inliers.sum() < _FEWEST + 0.2 * in_overlap.sum():
+    if inliers.sum() < max(_FEWEST, 4 + 0.25 * in_overlap.sum()):
         return None
     # A pattern that repeats fits in several places, and says nothing.
     elsewhere = np.linalg.norm(moved - points[:, 1], axis=1) > 10 * tolerance
-    if _consensus(points[elsewhere], tolerance)[1].sum() > max(0.7 * inliers.sum(), _FEWEST):
+    if _consensus(points[elsewhere], tolerance)[1].sum() >= max(0.7 * inliers.sum(), _FEWEST):
         return None
     spread = np.hypot(one.factor * (2 + one.sizes[own]), other.factor * (2 + other.sizes[theirs])) / 8
     return Link(*pair, points, spread, inliers)
@@ -129,7 +137,7 @@ def _mutual(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarr
     best, is_mutual = cosines[rows, nearest], cosines[rows, nearest] >= cosines.max(axis=0)[nearest]
     cosines[rows, nearest] = -1
     next_best = np.maximum(cosines.max(axis=1), cosines.max(axis=0)[nearest])
-    chosen = is_mutual & (1 - best < _RATIO**2 * (1 - next_best))
+    chosen = is_mutual & (np.maximum(1 - best, _LIKE) < _RATIO**2 * (1 - next_best))
     return rows[chosen], nearest[chosen]
 
 

@@ -12,7 +12,7 @@ from tilehdr.formatting import counted
 from tilehdr.stitch.adjustment import LensPrior, levelling
 from tilehdr.stitch.canvas import canvas_for, longitudes
 from tilehdr.stitch.grid import place_from_grid
-from tilehdr.stitch.linking import Fit, link_up, with_own_lenses
+from tilehdr.stitch.linking import Fit, link_up
 from tilehdr.stitch.matching import PIXELS, Features, detect
 from tilehdr.stitch.plan import Overlap, Placement
 from tilehdr.stitch.positions import Position, grey_of
@@ -38,8 +38,6 @@ def place_features(
 ) -> Placement:
     priors, kinds = _lens_priors(positions)
     fit = link_up(features, priors, kinds, workers)
-    if not any(position.frame.camera.tags.get("FocalLength") for position in positions):
-        fit = with_own_lenses(fit, features[0].factor)
     linked, *others = fit.groups
     if len(linked) == 1:
         raise InputError(_unconnected(positions, fit.groups))
@@ -49,7 +47,9 @@ def place_features(
     if alike:
         views = place_from_grid(views, alike, fit.views, [each.thumbnail for each in features])
     apart = [members for members in others if members[0] not in views]
-    if 2 * len(views) < len(positions) or 4 * sum(len(each) for each in apart if len(each) > 1) > len(positions):
+    # Another camera's pictures are strangers, however many. This one's are rather a part of the panorama.
+    lost = [len(members) for members in apart if members in alike]
+    if 2 * sum(lost) > len(views) or 3 * sum(size for size in lost if size > 1) > len(views):
         raise InputError(_unconnected(positions, [sorted(views), *apart]))
 
     kept = sorted(views)
@@ -80,7 +80,7 @@ def _lens_priors(positions: Sequence[Position]) -> tuple[list[LensPrior], list[i
         elif isinstance(true, int | float) and 1 < true < 5000:
             focal, doubt = 1.3 * true / _FULL_FRAME, 0.7  # on a sensor of unknown size
         else:
-            focal, doubt = 1.0, 1.0
+            focal, doubt = 1.0, 1.5
         priors.append(LensPrior(position.shape, focal * diagonal, doubt))
     distinct = list(dict.fromkeys(priors))
     return distinct, [distinct.index(prior) for prior in priors]

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import pairwise
 from math import ceil, log2, prod, sqrt
+from statistics import median_high
 
 import cv2
 import numpy as np
@@ -19,11 +19,12 @@ from tilehdr.formats.quantities import parse_exposures
 from tilehdr.parallel import for_each
 from tilehdr.sensor.frame import Frame, Warn, stated_exposures
 from tilehdr.settings import Settings
-from tilehdr.stitch.reduced import smoothed
 from tilehdr.storage.sources import natural_order
 
 _THUMBNAIL = 30_000  # pixels, on which frames are compared
-_SAME, _OTHER = 0.5, 0.25  # correlations above and below which two frames show one view, or two
+_SAME, _AS_STATED = 0.35, 0.25  # correlations above which two frames show one view; if their headers say so too
+_DARK = 2e-3  # of white
+_RECURRING = 6  # brackets alike, which are no chance
 _SHAKE = 0.08  # of the longer side: how far the frames of one position may lie apart
 
 
@@ -75,13 +76,19 @@ def find_positions(card: Card, settings: Settings, forced: bool, workers: int, w
     groups.sort(key=lambda shots: (all(times) and shots[0].frames[0].taken, natural_order(shots[0].name)))
     if forced:
         return groups
-    patterns = Counter(map(_pattern, groups))
-    usual, count = patterns.most_common(1)[0]
-    recurs = len(set(usual)) > 1 and count > 1 and count * len(usual) >= 0.8 * sum(map(len, groups))
-    doubtful = [shots for shots in groups if len(shots[0].frames) == 1 and not (recurs and _pattern(shots) == usual)]
-    looked_at = [shot for shots in doubtful for shot in shots]
-    small = for_each(lambda shot: grey_of(shot.frames[0], settings, _THUMBNAIL)[0], looked_at, workers)
-    return _regrouped(groups, {shot.name: grey for shot, grey in zip(looked_at, small, strict=True)})
+
+    def regrouped(groups: list[list[Shot]], doubtful: Sequence[list[Shot]]) -> list[list[Shot]]:
+        shots = [shot for each in doubtful for shot in each if len(shot.frames) == 1]
+        small = for_each(lambda shot: grey_of(shot.frames[0], settings, _THUMBNAIL)[0], shots, workers)
+        return _regrouped(groups, {shot.name: grey for shot, grey in zip(shots, small, strict=True)})
+
+    usual, _ = Counter(map(_pattern, groups)).most_common(1)[0]
+    regular = [shots for shots in groups if _pattern(shots) == usual]
+    if len(set(usual)) > 1 and len(regular) > 1 and len(regular) * len(usual) >= 0.8 * sum(map(len, groups)):
+        sample = [regular[len(regular) // 2]]
+        if len(regular) >= _RECURRING or regrouped(sample, sample) == sample:
+            return regrouped(groups, [shots for shots in groups if _pattern(shots) != usual])
+    return regrouped(groups, groups)
 
 
 def _pattern(shots: Sequence[Shot]) -> tuple[int, ...]:
@@ -107,37 +114,39 @@ def _regrouped(groups: list[list[Shot]], greys: dict[str, np.ndarray]) -> list[l
             return False
         nearest = min(earlier, key=lambda other: abs(level(other.name) - level(shot.name)))
         likeness = _likeness(greys[shot.name], greys[nearest.name])
-        if likeness is not None and not _OTHER < likeness < _SAME:
-            return likeness >= _SAME
+        if likeness is not None:
+            return likeness > (_AS_STATED if as_stated else _SAME)
         # Two blank positions are exposed alike, and the frames of a blank bracket are not.
-        is_new = abs(level(shot.name) - level(nearest.name)) > 0.5
-        return is_new and (as_stated or not stated_exposure(shot.frames[0])) and len(earlier) < longest
+        is_new = abs(level(shot.name) - level(nearest.name)) > 0.5 or not log2(4 * _DARK) < level(shot.name) < -0.5
+        return is_new and (as_stated if stated_exposure(shot.frames[0]) else len(earlier) < longest)
+
+    def has_detail(shots: list[Shot]) -> bool:
+        return any(shot.name not in greys or _likeness(greys[shot.name], greys[shot.name]) for shot in shots)
 
     longest, positions = len(shots), []
-    for _ in range(2):  # The second time, no doubtful position grows beyond the usual size.
+    for _ in range(2):  # The second time, no blank position grows beyond the usual size.
         positions = [shots[:1]]
-        for _, shot in pairwise(shots):
+        for shot in shots[1:]:
             if joins(shot, positions[-1]):
                 positions[-1].append(shot)
             else:
                 positions.append([shot])
-        longest = int(np.median([len(each) for each in positions]))
+        longest = median_high([len(each) for each in positions if has_detail(each)] or [longest])
     return positions
 
 
 def _likeness(first: np.ndarray, second: np.ndarray) -> float | None:
     """The correlation of the detail that both expose well, allowing for shake. None if there is too little."""
-    details, usable = [], np.ones(first.shape, bool)
-    for grey in (first, second):
-        stops = np.log(grey.clip(2e-3, 1))
-        details.append((smoothed(stops, 1) - smoothed(stops, 4)).clip(-0.3, 0.3))
-        usable &= (grey > 2e-3) & (grey < 0.9 * min(float(grey.max()) * 1.2, 1))
+    usable = (np.minimum(first, second) > _DARK) & (np.maximum(first, second) < 0.9)
     usable = cv2.erode(usable.astype(np.uint8), np.ones((3, 3), np.uint8), borderValue=0) > 0
-    one, other = (detail * usable for detail in details)
-    margin = ceil(_SHAKE * max(first.shape))
-    if usable.mean() < 0.03 or max(one[usable].std(), other[usable].std()) < 0.01 or min(first.shape) < 4 * margin:
+    margin, details = ceil(_SHAKE * max(first.shape)), []
+    for grey in (first, second):
+        # Curvature along both axes at once, since a horizon looks the same from every position.
+        detail = cv2.Sobel(cv2.GaussianBlur(np.log(grey.clip(_DARK, 1)), (0, 0), 1.2), -1, 1, 1)
+        details.append(detail.clip(-0.1, 0.1) * usable)
+    if usable.mean() < 0.03 or max(each[usable].std() for each in details) < 0.012 or min(first.shape) < 4 * margin:
         return None
-    return float(cv2.matchTemplate(one, other[margin:-margin, margin:-margin], cv2.TM_CCORR_NORMED).max())
+    return float(cv2.matchTemplate(details[0], details[1][margin:-margin, margin:-margin], cv2.TM_CCORR_NORMED).max())
 
 
 def position_of(shots: Sequence[Shot], settings: Settings, named: Sequence[Shot] = ()) -> Position:

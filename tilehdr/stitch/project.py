@@ -34,7 +34,7 @@ _Mask = tuple[int, int, np.ndarray]  # its image, its type and its corners
 
 def placement_of(project: Project, groups: Sequence[Sequence[Shot]], settings: Settings) -> Placement:
     """`groups` has the files of each position on the card."""
-    canvas, masks = _canvas(project.canvas), [_mask(line, len(project.images)) for line in project.masks]
+    canvas, masks = canvas_of(project.canvas), [_mask(line, len(project.images)) for line in project.masks]
     active = [number for number in range(len(project.images)) if number not in project.disabled]
     if not active:
         raise project.canvas.error("all the images are switched off. Switch some on in Hugin's preview.")
@@ -58,7 +58,7 @@ def placement_of(project: Project, groups: Sequence[Sequence[Shot]], settings: S
     return Placement(tuple(positions), tuple(views), canvas, left_out=unused)
 
 
-def _canvas(line: Line) -> Canvas:
+def canvas_of(line: Line) -> Canvas:
     _refuse_unknown(line, _OF_CANVAS)
     if (kind := line.number("f")) not in (0, 1, 2):
         name = _OTHER_CANVASES.get(int(kind), "this")

@@ -1,5 +1,6 @@
 """The seams stage, which has one part and works on small copies; the blend stage; and the light that they give."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -44,34 +45,42 @@ def seams_part(store: WorkStore, part: int) -> None:
     views, merged = plan.placement.views, partial(MergedPosition.of, store)
 
     def read(index: int) -> tuple[Reduced, np.ndarray]:
-        """A view's log light, and its cells that are neither clipped nor black, nor beside such."""
+        """A view's log light, and its cells that are neither clipped nor black."""
         view = views[index]
         small = store.array(f"small/{view.position}")[...]
         scale = np.divide(plan.stored_shape(view.position), view.lens.shape)[::-1] / cell_of(plan, view.position)
         own = Reduced(
             view, scale, np.log(small[..., :3].clip(_BLACK) * np.array(merged(view.position).unit, np.float32))
         )
-        usable = (small[..., 3] > 250) & (small[..., :3].min(axis=2) > _BLACK) & (view.shown(own.box, scale) > 0)
-        return own, cv2.erode(usable.astype(np.uint8), np.ones((3, 3), np.uint8), iterations=2, borderValue=0) > 0
+        return own, (small[..., 3] > 250) & (small[..., :3].min(axis=2) > _BLACK)
 
-    logs, usable = zip(*map(read, range(len(views))), strict=True)
-    shares = overlapping(views)
-    pairs = sorted(shares, key=lambda pair: -shares[pair])
+    logs, sound = zip(*map(read, range(len(views))), strict=True)
     frames = [plan.placement.positions[view.position].frame for view in views]
     optics = [(frame.shape, frame.f_number, str(frame.camera.tags.get("FocalLength"))) for frame in frames]
-    gains, polynomials = measure_light(logs, usable, pairs, list(map(list(dict.fromkeys(optics)).index, optics)))
+    gains, polynomials, claims = even_out(logs, sound, list(map(list(dict.fromkeys(optics)).index, optics)))
+    white = 0.0
+    for index, (own, view) in enumerate(zip(logs, views, strict=True)):
+        factors = np.exp(own.image - read(index)[0].image) * np.array(merged(view.position).unit, np.float32)
+        field = np.dstack([factors, claims[index]]).astype(np.float32)
+        store.create(f"fields/{index}", field.shape, field.shape, np.float32)[...] = field
+        white = max(white, merged(view.position).peak * float(factors.max()) / _BRIGHTEST)
+    store.save("seams", Evening(gains, polynomials.sum(axis=1)[:, 1], white or 1.0))
+
+
+def even_out(
+    logs: Sequence[Reduced], sound: Sequence[np.ndarray], lenses: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Change the `logs` in place so that they meet. Return what `measure_light` found, and each view's `claim`."""
+    shown = (cells & (own.view.shown(own.box, own.scale) > 0) for own, cells in zip(logs, sound, strict=True))
+    usable = [cv2.erode(cells.astype(np.uint8), np.ones((5, 5), np.uint8), borderValue=0) > 0 for cells in shown]
+    shares = overlapping([own.view for own in logs])
+    pairs = sorted(shares, key=lambda pair: -shares[pair])
+    gains, polynomials = measure_light(logs, usable, pairs, lenses)
     for own, gain, polynomial in zip(logs, gains, polynomials, strict=True):
         np.subtract(own.image, falloff(own, polynomial) + gain, out=own.image)
     kept = cut_seams(logs, pairs)
     blend_bands(logs, usable, kept, pairs)
-
-    white = 0.0
-    for index, (own, view) in enumerate(zip(logs, views, strict=True)):
-        factors = np.exp(own.image - read(index)[0].image) * np.array(merged(view.position).unit, np.float32)
-        field = np.dstack([factors, claim(kept[index])]).astype(np.float32)
-        store.create(f"fields/{index}", field.shape, field.shape, np.float32)[...] = field
-        white = max(white, merged(view.position).peak * float(factors.max()) / _BRIGHTEST)
-    store.save("seams", Evening(gains, polynomials.sum(axis=1)[:, 1], white or 1.0))
+    return gains, polynomials, list(map(claim, kept))
 
 
 def missing_seams(store: WorkStore) -> list[int]:
