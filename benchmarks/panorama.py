@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from math import prod, sqrt
 from pathlib import Path
 
+import cv2
 import numpy as np
 import OpenEXR
 from processes import Run, run, run_program, verdict
@@ -44,13 +45,23 @@ class Row:
     stages: str
 
 
+class EnlargedShoot(PanoramaShoot):
+    """Quick to make: the scene is painted at a third of the size. Noise is still drawn for each pixel."""
+
+    def seen(self, position: int) -> np.ndarray:
+        small = PanoramaShoot(self.poses, (self.shape[0] // 3, self.shape[1] // 3), self.fov)
+        return cv2.resize(small.seen(position), self.shape[::-1])
+
+
 def card(megapixels: float, frames: int, folder: Path) -> tuple[PanoramaShoot, Path]:
     """It is kept for the next run."""
     rows = max(round((sqrt(megapixels * 1e6 / LARGEST_FRAME / 2) - 1) / STEP + 1), 3)
     pixels = megapixels * 1e6 / prod(1 + STEP * (count - 1) for count in (rows, 2 * rows))
-    height, fov = 4 * round(sqrt(pixels / 1.5) / 4), 90 / rows
+    height, fov = 12 * round(sqrt(pixels / 1.5) / 12), 90 / rows
     poses = grid_poses(2 * rows, rows, STEP * fov, STEP * fov / 1.5)
-    shoot = PanoramaShoot(poses, (height, height * 3 // 2), fov, evs=np.linspace(-3, 3, frames) if frames > 1 else [0])
+    shoot = (EnlargedShoot if rows > 3 else PanoramaShoot)(
+        poses, (height, height * 3 // 2), fov, evs=np.linspace(-3, 3, frames) if frames > 1 else [0]
+    )
     place = folder / f"card-{megapixels:g}-{frames}"
     if not place.exists():
         shoot.write(draft := place.with_suffix(".partial"), workers=2)

@@ -58,7 +58,7 @@ def test_with_the_true_geometry_the_light_is_the_scene_s(card, tmp_path):
     assert result.shape == light.shape[:2] and list(map(len, result.positions)) == [3] * 3 and not result.warnings
     assert shown[depth > 0.1].all() and not shown[depth < -0.1].any()
     assert psnr_mu(match_scale(light[depth > 4], truth[depth > 4]), truth[depth > 4]) > 40
-    assert unevenness(light, truth, shown) < 0.03
+    assert unevenness(light, truth, shown, 25) < 0.02
     # 1 is the white of the middle frames, in each colour.
     np.testing.assert_allclose(np.median(light[shown] / truth[shown], axis=0), 8, rtol=0.03)
 
@@ -132,18 +132,17 @@ def test_jpegs_without_exif_under_automatic_exposure_and_a_stranger(tmp_path):
 
 def test_light_beyond_half_floats_on_a_seam_stays_finite(tmp_path):
     def sun(rays, light, position):
-        light[angle_between(rays, np.array([0, 0, 1])) < 0.03] = 3e5
-        return light
+        return np.where(angle_between(rays, np.array([0, 0, 1]))[..., None] < 0.04, np.float32(0.6), light / 2**6)
 
-    shoot = PanoramaShoot(grid_poses(2, 1, 30, 0), (90, 120), evs=(0,), retouch=sun)
-    (tmp_path / "card").mkdir()
-    for index in range(2):
-        tifffile.imwrite(tmp_path / f"card/IMG_{index:04}.tif", shoot.seen(index), photometric="rgb")
-    project = true_project(shoot, tmp_path / "a.pto", suffix="tif")
-    tilehdr.panorama(tmp_path / "card", tmp_path / "a.exr", project=project, strength=0)
-    light, shown = read_exr(tmp_path / "a.exr")
-    assert np.isfinite(light).all() and light.min() >= 0 and light.max() > 6e4
-    assert np.median(light[shown]) == pytest.approx(np.median(shoot.truth(rays_of(project))[shown]), rel=0.1)
+    shoot = PanoramaShoot(grid_poses(2, 1, 30, 0), (90, 120), evs=(0, 5, 10), retouch=sun)
+    shoot.write(tmp_path / "card")
+    project = true_project(shoot, tmp_path / "a.pto")
+    tilehdr.panorama(tmp_path / "card", tmp_path / "a.exr", project=project, ev=13)
+    (light, shown), rays = read_exr(tmp_path / "a.exr"), rays_of(project)
+    assert np.isfinite(light).all() and light.max() == 65504
+    apart, truth = angle_between(rays, np.array([0, 0, 1])), shoot.truth(rays) * 2**18
+    beside = shown & (apart > 0.08) & (apart < 0.2)
+    assert light[beside].min() > 0 and np.median(light[beside] / truth[beside]) == pytest.approx(1, rel=0.1)
 
 
 KILLED = """import os, signal, sys, tilehdr

@@ -25,7 +25,7 @@ def test_vignetting_and_exposure_are_evened_out():
     gains = [(1, 1, 1), (2.1, 2, 1.9), (0.6, 0.6, 0.6), (1.3, 1.4, 1.5), (0.8, 0.8, 0.8), (4, 4, 4)]
     light, shown, rays = blended(shoot, [shoot.seen(index) * np.float32(gain) for index, gain in enumerate(gains)])
     truth = shoot.truth(rays)
-    assert unevenness(light, truth, shown) < 0.02
+    assert unevenness(light, truth, shown, 25) < 0.02
     inside = cv2.erode(shown.astype(np.uint8), np.ones((5, 5), np.uint8)) > 0
     assert all(psnr_mu(match_scale(light[inside, c], truth[inside, c]), truth[inside, c]) > 45 for c in range(3))
 
@@ -81,6 +81,16 @@ def test_a_walker_is_whole_and_once_or_absent(places):
     area = share[share > 0.02].sum() / (angle_between(rays, towards(0, 0)) < np.radians(2.5)).sum()
     assert area == 0 or area == pytest.approx(1, abs=0.1)
     assert ((share > 0.02) & (share < 0.8)).sum() < 130  # its outline
+
+
+def test_what_one_picture_clips_comes_from_the_other():
+    def lamp(rays, light, position):
+        light[angle_between(rays, towards(-4, 0)) < np.radians(2.5)] = 3
+        return light
+
+    shoot = PanoramaShoot(grid_poses(2, 1, 28, 0), SMALL, retouch=lamp)
+    light, _, rays = blended(shoot, [shoot.seen(0).clip(0, 1), shoot.seen(1)], clipped_at=1)
+    assert light[angle_between(rays, towards(-4, 0)) < np.radians(2)] == pytest.approx(3, rel=0.1)
 
 
 def test_masks_hide_and_show():

@@ -6,49 +6,20 @@ import subprocess
 import numpy as np
 import pytest
 
-from tests.support.panoramas import position
+from tests.support.panoramas import PROJECT, project_card
 from tilehdr import InputError
-from tilehdr.batch.card import Shot
 from tilehdr.box import Box
 from tilehdr.formats.pto import read_project
 from tilehdr.settings import Settings
 from tilehdr.stitch.project import placement_of
 from tilehdr.stitch.saving import project_text
 
-PROJECT = """# hugin project file
-#hugin_ptoversion 2
-p f2 w2000 h1000 v360  k0 E11.2 R0 S100,1900,200,800 n"TIFF_m c:LZW r:CROP"
-m i0
-
-# image lines
-#-hugin  cropFactor=1.5
-i w600 h400 f0 v60 Ra0 Rb0 Rc0 Rd0 Re0 Eev11 Er1 Eb1 r3 p10 y-20 TrX0 TrY0 TrZ0 Tpy0 Tpp0 j0 a0.01 b-0.03 c0.02 \
-d7 e-4.5 g0 t0 Va1 Vb0 Vc0 Vd0 Vx0 Vy0  Vm5 n"my card/a 1.jpg"
-#-hugin  cropFactor=1.5
-i w600 h400 f0 v=0 Ra=0 Eev11 r-2 p-5 y2.5e1 j1 a=0 b=0 c=0 d=0 e=0 g=0 t=0 S-10,590,5,395 Vm5 n"C:\\card\\B1.TIF"
-
-v y1
-v
-
-c n0 N1 x500 y200 X100 Y190 t0
-k i1 t0 p"10 10 100 10 100 100"
-
-#hugin_optimizeReferenceImage 0
-"""
-
-
-def card(shape=(400, 600), orientation=1):
-    def shot(name):
-        return Shot(f"/card/{name}", name, (position(f"/card/{name}", shape, orientation).frame,))
-
-    return [[shot("a 1.jpg"), shot("a 2.jpg")], [shot("b1.jpg")], [shot("c1.jpg")]]
-
 
 @pytest.fixture
 def read(tmp_path):
     def read(text=PROJECT, *card_like, encoding="utf-8"):
         (tmp_path / "a.pto").write_text(text, encoding)
-        return placement_of(read_project(str(tmp_path / "a.pto")), card(*card_like), Settings())
+        return placement_of(read_project(str(tmp_path / "a.pto")), project_card(*card_like), Settings())
 
     return read
 
@@ -93,7 +64,7 @@ def test_a_copy_may_be_upright_or_trimmed_but_of_no_other_shape(read):
     assert [each.orientation for each in read(PROJECT, (600, 400), 6).positions] == [6, 6]
     assert [each.orientation for each in read(PROJECT, (400, 600), 6).positions] == [1, 1]
     assert read(PROJECT, (404, 606)).views[0].lens.focal == read().views[0].lens.focal
-    with pytest.raises(InputError, match="line 8: the image is 600 × 400, and /card/a 1.jpg is 600 × 450"):
+    with pytest.raises(InputError, match=r"line 8: the image is 600 × 400, and /card/a 1\.jpg is 600 × 450"):
         read(PROJECT, (450, 600))
 
 

@@ -10,6 +10,7 @@ import tifffile
 from PIL import Image
 
 from tests.support import recordings
+from tests.support.panoramas import PROJECT, project_card
 from tests.support.pictures import codes, exif_of, write_heif, write_jpeg, write_png
 from tests.support.raw_files import (
     extratags,
@@ -27,6 +28,7 @@ from tilehdr.develop.shading import Shading
 from tilehdr.errors import InputError
 from tilehdr.formats import dng_tags, exif
 from tilehdr.formats.ifd import Kind, pack_directory
+from tilehdr.formats.pto import read_project
 from tilehdr.formats.text import read_toml
 from tilehdr.formats.timing import later_timecode, plausible_rate
 from tilehdr.readers import libraw
@@ -42,7 +44,10 @@ from tilehdr.sensor.frame import Camera, Frame
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.serialise import from_plain, to_plain
+from tilehdr.settings import Settings
 from tilehdr.simulate.camera import CAMERA_FROM_XYZ
+from tilehdr.stitch.project import placement_of
+from tilehdr.stitch.saving import project_text
 from tilehdr.writers.dng import write_dng
 from tilehdr.writers.icc import icc_profile
 
@@ -210,6 +215,17 @@ def _text(text, encoding):
 _CSV = 'title\nFile;Exposure (ms);ISO;black\n"a b.tif";0,5;100;1 2 3 4\nC:\\b.tif;1/4;;\n'
 _TOML = 'frames = ["C:\\new\\a.dng", \'b\']  # "x"\n[look]\nev = -1.5\n'
 
+
+def _read_project(path):
+    """As far as a corner of the canvas, in each view."""
+    placement = placement_of(read_project(str(path)), project_card(), Settings())
+    project_text(placement, str(path))
+    rays = placement.canvas.scaled(0.5).rays(np.zeros((1, 2)))
+    for view in placement.views:
+        assert np.isfinite(view.lens.reach) and view.pixels(rays).shape == (1, 2)
+        view.shown(Box(0, 0, 40, 60), np.full(2, 0.1))
+
+
 TARGETS = {
     "dng": Target(_dng, _read_dng, 1400),
     "lossy.dng": Target(_lossy_dng, _read_image, 800),
@@ -231,6 +247,7 @@ TARGETS = {
     "mkv": Target(lambda path: _movie(path, ".mkv"), _read_movie, 800),
     "csv": Target(_text(_CSV, "utf-8"), lambda path: expand(path, warn=len)),
     "utf16.csv": Target(_text(_CSV, "utf-16"), lambda path: expand(path, warn=len)),
+    "pto": Target(_text(PROJECT, "utf-8"), _read_project),
     "toml": Target(_text(_TOML, "utf-8"), read_toml),
     "utf16.toml": Target(_text(_TOML, "utf-16"), read_toml),
 }

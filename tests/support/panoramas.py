@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 import OpenEXR
 
+from tilehdr.batch.card import Shot
 from tilehdr.box import Box
 from tilehdr.develop.colour import encode
 from tilehdr.formats.pto import read_project
@@ -24,12 +25,41 @@ from tilehdr.stitch.stages import even_out
 from tilehdr.stitch.view import angle_between, bearings, overlapping
 
 SKY = np.array([0.03, 0.04, 0.06], np.float32)
+PROJECT = """# hugin project file
+#hugin_ptoversion 2
+p f2 w2000 h1000 v360  k0 E11.2 R0 S100,1900,200,800 n"TIFF_m c:LZW r:CROP"
+m i0
+
+# image lines
+#-hugin  cropFactor=1.5
+i w600 h400 f0 v60 Ra0 Rb0 Rc0 Rd0 Re0 Eev11 Er1 Eb1 r3 p10 y-20 TrX0 TrY0 TrZ0 Tpy0 Tpp0 j0 a0.01 b-0.03 c0.02 \
+d7 e-4.5 g0 t0 Va1 Vb0 Vc0 Vd0 Vx0 Vy0  Vm5 n"my card/a 1.jpg"
+#-hugin  cropFactor=1.5
+i w600 h400 f0 v=0 Ra=0 Eev11 r-2 p-5 y2.5e1 j1 a=0 b=0 c=0 d=0 e=0 g=0 t=0 S-10,590,5,395 Vm5 n"C:\\card\\B1.TIF"
+
+v y1
+v
+
+c n0 N1 x500 y200 X100 Y190 t0
+k i1 t0 p"10 10 100 10 100 100"
+
+#hugin_optimizeReferenceImage 0
+"""
 
 
 def position(name, shape, orientation=1, source=None, **tags):
     camera = Camera(orientation=orientation, tags=tags)
-    frame = Frame(source or name, shape, Layout("RGB"), "JPEG", False, camera=camera)
+    frame = Frame(source or name, shape, Layout("RGB"), "JPEG", False, seconds=0.01, camera=camera)
     return Position(name, (frame.source,), 0, frame)
+
+
+def project_card(shape=(400, 600), orientation=1):
+    """The headers of three positions, of which `PROJECT` names two."""
+
+    def shot(name):
+        return Shot(f"/card/{name}", name, (position(f"/card/{name}", shape, orientation).frame,))
+
+    return [[shot("a 1.jpg"), shot("a 2.jpg")], [shot("b1.jpg")], [shot("c1.jpg")]]
 
 
 def greys(shoot):
@@ -70,7 +100,7 @@ def blank(west, east, south=-90, north=90):
     return retouch
 
 
-def blended(shoot, pictures=None, views=None, canvas=None):
+def blended(shoot, pictures=None, views=None, canvas=None, clipped_at=None):
     """The light of the pictures on a canvas, where there is any, and its directions."""
     views = views or shoot.views
     pictures = pictures or [shoot.seen(index) for index in range(len(views))]
@@ -79,7 +109,9 @@ def blended(shoot, pictures=None, views=None, canvas=None):
     logs = [
         Reduced(view, np.full(2, 1 / cell), np.log(each.clip(1e-9))) for view, each in zip(views, small, strict=True)
     ]
-    *_, claims = even_out(logs, [each.min(axis=2) > 0 for each in small], [0] * len(views))
+    *_, claims = even_out(
+        logs, [(each.min(axis=2) > 0) & (each.max(axis=2) != clipped_at) for each in small], [0] * len(views)
+    )
     sources = []
     for own, claim, picture, before in zip(logs, claims, pictures, small, strict=True):
         field = np.dstack([np.exp(own.image) / before.clip(1e-9), claim])
@@ -130,5 +162,7 @@ def read_exr(path):
 def unevenness(light, truth, shown, side=15):
     """The most that the brightness of a patch strays from the truth's, besides one factor for all."""
     inside = cv2.erode(shown.astype(np.uint8), np.ones((side + 4,) * 2, np.uint8)) > 0
-    ratios = np.divide(*(cv2.GaussianBlur(each[..., 1], (0, 0), side / 4)[inside] for each in (light, truth)))
+    ratios = np.divide(
+        *(cv2.GaussianBlur(each[..., 1], (0, 0), side / 4)[inside] for each in (light, truth * shown[..., None]))
+    )
     return float(np.abs(ratios / np.median(ratios) - 1).max())

@@ -142,11 +142,13 @@ def plan_panorama(
     )
     store = WorkStore(store_location(settings.work_dir, outputs, shared, name))
     extras = [str(path) for path in (settings.report, settings.save_project) if path]
-    _check_targets(store, inputs, outputs, extras, settings)
+    # Opening a store makes its folder, which a refusal would leave behind.
+    earlier = store if retry(exists, str(store.location)) else WorkStore()
+    _check_targets(earlier, inputs, outputs, extras, settings)
     try:
-        if exists(str(store.location)) and store.find("plan", PanoramaPlan) is not None:
-            earlier = PanoramaPlan.of(store)
-            located = earlier.placement, earlier.scale, list(earlier.warnings)
+        if earlier.find("plan", PanoramaPlan):
+            plan = PanoramaPlan.of(earlier)
+            located = plan.placement, plan.scale, list(plan.warnings)
         else:
             located = locate(card, project, settings, observer)
         plan, memory = make_plan(located, settings, outputs, stamps, capacity, most_at_once or capacity.threads)
@@ -158,7 +160,7 @@ def plan_panorama(
         saving.project_text(plan.placement, str(settings.save_project))  # refuses a name that it cannot hold
 
     count, (height, width) = len(plan.placement.positions), plan.canvas.shape
-    scratch = 6 * sum(prod(plan.stored_shape(index)) for index in range(count)) + 13 * height * width
+    scratch = 6 * sum(prod(plan.stored_shape(index)) for index in range(count)) + 7 * height * width
     disk = {str(store.location): scratch - used_space(str(store.location))}
     busy = {stage: plan.at_once.get(stage, 1) * capacity.processes for stage in plan.seconds}
     seconds = sum(plan.seconds[stage] / busy[stage] for stage in ("merge", "seams", "blend"))

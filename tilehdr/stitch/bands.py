@@ -17,7 +17,7 @@ _LEAST = 0.005  # the weight below which a difference fades out
 
 
 def blend_bands(
-    logs: Sequence[Reduced], usable: Sequence[np.ndarray], kept: Sequence[np.ndarray], pairs: Sequence[tuple[int, int]]
+    logs: Sequence[Reduced], sound: Sequence[np.ndarray], kept: Sequence[np.ndarray], pairs: Sequence[tuple[int, int]]
 ) -> None:
     """Change the `logs` in place, from the widest band to the finest, so that they meet at the seams."""
     neighbours: list[list[int]] = [[] for _ in logs]
@@ -34,12 +34,11 @@ def blend_bands(
             if not (theirs := sample_mask(kept[other], places)).any():
                 continue
             difference = sample(logs[other].image, places) - own.image
-            # Where a picture is clipped, the difference counts only if nothing better is near.
-            is_sound = usable[index] & sample_mask(usable[other], places)
-            weight = np.where(is_sound, np.float32(1), np.float32(0.05)) * (
-                shown[index] & sample_mask(shown[other], places)
-            )
-            weight /= (1 + cv2.transform(difference * difference, np.full((1, 3), 1 / 3 / _GLARE**2))) ** 2
+            squares = cv2.transform(difference * difference, np.full((1, 3), 1 / 3 / _GLARE**2))
+            # Where a picture is clipped, even a large difference counts, but only if nothing better is near.
+            is_sound = sound[index] & sample_mask(sound[other], places)
+            weight = np.where(is_sound, 1 / (1 + squares) ** 2, 0.05 / (1 + squares / 25) ** 2)
+            weight *= shown[index] & sample_mask(shown[other], places)
             share = smoothed(theirs.astype(np.float32), sigma)
             spread = share / (smoothed(weight, sigma) + _LEAST)
             total += smoothed(difference * cv2.merge([weight] * 3), sigma) * cv2.merge([spread] * 3)

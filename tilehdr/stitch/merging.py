@@ -23,6 +23,7 @@ from tilehdr.formats.dng_tags import OPCODE_TAGS
 from tilehdr.sensor.frame import Camera, Warn
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.settings import Settings
+from tilehdr.stitch.half import to_half
 from tilehdr.stitch.plan import PanoramaPlan
 from tilehdr.stitch.positions import Position
 from tilehdr.storage.paths import refuse_changed
@@ -32,7 +33,7 @@ from tilehdr.storage.work_store import WorkStore
 
 CHUNK = 256
 LIKE_STORING = ("position.exr",)  # an output that takes as much memory to write as a position does
-_TOP = 2**12  # what a position's brightest light is stored as. Half floats reach 26 stops below it, and 4 above.
+_TOP = 2**13  # what a position's brightest light is stored as. Half floats reach 27 stops below it, and 3 above.
 _CELLS, _ALL_CELLS = 70_000, 12_000_000  # of one small copy, and of all together, at most
 _CORRECTIONS = {*OPCODE_TAGS, *gain_table.FIRST, *gain_table.SECOND}
 
@@ -119,8 +120,8 @@ def _store(store: WorkStore, index: int, radiance: Radiance) -> None:
     small = np.empty((*Box.of(shape).shrink(cell).shape, 4), np.float32)
 
     def store_block(box: Box) -> float:
-        light = (picture.render(box) * np.float32(gain / radiance.brightness)).clip(-65504, 65504)
-        pixels[box.slices] = light.astype(np.float16)
+        light = picture.render(box) * np.float32(gain / radiance.brightness)
+        pixels[box.slices] = to_half(light)
         cells = box.shrink(cell)
         (_, below), (_, beside) = box.padding_to(cells.scale(cell))
         whole = cv2.copyMakeBorder(light, 0, below, 0, beside, cv2.BORDER_REPLICATE)

@@ -17,8 +17,10 @@ _DEAREST, _AMONG_MOVED, _OFF_CENTRE = 1000, 30, 4
 _SQUARE = np.ones((3, 3), np.uint8)
 
 
-def cut_seams(logs: Sequence[Reduced], pairs: Sequence[tuple[int, int]]) -> list[np.ndarray]:
-    """For each view, the cells that it keeps. `pairs` overlap, and are cut in this order."""
+def cut_seams(
+    logs: Sequence[Reduced], sound: Sequence[np.ndarray], pairs: Sequence[tuple[int, int]]
+) -> list[np.ndarray]:
+    """For each view, the cells that it keeps. `pairs` overlap, and are cut in this order; `sound` is not clipped."""
     kept = []
     for own in logs:
         shown = own.view.shown(own.box, own.scale)
@@ -37,13 +39,21 @@ def cut_seams(logs: Sequence[Reduced], pairs: Sequence[tuple[int, int]]) -> list
             continue
         left, top, width, height = cv2.boundingRect(common.astype(np.uint8))
         box = Box(top, left, top + height, left + width).grow(2).intersect(one.box).slices
-        costs = _costs(one, other, places)[box]
-        kept[first][box] = _cut(costs, kept[first][box], theirs[box])
+        seen = sample(other.image, places)
+        # What one clips and the other shows at least as bright is the other's.
+        gain, their_sound = seen[..., 1] - one.image[..., 1], sample_mask(sound[second], places)
+        own = kept[first] & ~_opened(common & ~sound[first] & their_sound & (gain > -_MOVED))
+        theirs &= ~_opened(common & sound[first] & ~their_sound & (gain < _MOVED))
+        kept[first][box] = _cut(_costs(one, other, places, seen)[box], own[box], theirs[box])
         kept[second] &= ~sample_mask(kept[first], other.locate(one))
         # Rounding to cells leaves slivers along earlier seams.
-        for index in (first, second):
-            kept[index] = cv2.morphologyEx(kept[index].astype(np.uint8), cv2.MORPH_OPEN, _SQUARE) > 0
+        kept[first], kept[second] = _opened(kept[first]), _opened(kept[second])
     return kept
+
+
+def _opened(cells: np.ndarray) -> np.ndarray:
+    """Without specks and slivers."""
+    return cv2.morphologyEx(cells.astype(np.uint8), cv2.MORPH_OPEN, _SQUARE) > 0
 
 
 def claim(kept: np.ndarray) -> np.ndarray:
@@ -52,15 +62,15 @@ def claim(kept: np.ndarray) -> np.ndarray:
     return np.where(kept, inside - 0.5, 0.5 - outside).clip(-max(kept.shape), max(kept.shape))
 
 
-def _costs(one: Reduced, other: Reduced, places: np.ndarray) -> np.ndarray:
-    theirs = sample(other.image, places)
+def _costs(one: Reduced, other: Reduced, places: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """Of a seam through each of one's cells. `theirs` is what the other shows there."""
     inside = sample_mask(np.ones(other.box.shape), places)
     # Differences in what is nearly black are noise.
     floor = np.median(one.image[inside]) - 4
     difference = np.abs(np.maximum(one.image, floor) - np.maximum(theirs, floor)).max(axis=2) * inside
     costs = np.minimum((cv2.dilate(difference, _SQUARE, iterations=_MARGIN) / _ALIKE) ** 2, _DEAREST)
     # A seam between the two places of something that moved would show it twice.
-    moved = cv2.morphologyEx((difference > _MOVED).astype(np.uint8), cv2.MORPH_OPEN, _SQUARE)
+    moved = _opened(difference > _MOVED).astype(np.uint8)
     if moved.any():
         costs += _AMONG_MOVED * cv2.fillConvexPoly(np.zeros_like(moved), cv2.convexHull(cv2.findNonZero(moved)), 1)
     own, their = _depth(one.cells, one), _depth(places, other)

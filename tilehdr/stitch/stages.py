@@ -8,10 +8,12 @@ import cv2
 import numpy as np
 
 from tilehdr.box import Box, covered
+from tilehdr.formats.windows import Windows
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.radiance import Radiance
 from tilehdr.stitch.bands import blend_bands
 from tilehdr.stitch.blend import Source, blend_tile
+from tilehdr.stitch.half import from_half, to_half
 from tilehdr.stitch.merging import CHUNK, MergedPosition, cell_of
 from tilehdr.stitch.photometry import falloff, measure_light
 from tilehdr.stitch.plan import TILE, PanoramaPlan
@@ -22,8 +24,9 @@ from tilehdr.storage.work_store import WorkStore
 
 RGB = Layout("RGB")
 CANVAS, COVERAGE = "canvas", "coverage"
-_BLACK = 1e-4  # in stored units: 25 stops below a position's brightest
+_BLACK = 1e-4  # in stored units: 26 stops below a position's brightest
 _BRIGHTEST = 0.6  # of the canvas. Highlights were mended in each position, so none may count as clipped again.
+_STORED_WHITE = 2**16
 _KEPT_CHUNKS = 64
 
 
@@ -78,8 +81,8 @@ def even_out(
     gains, polynomials = measure_light(logs, usable, pairs, lenses)
     for own, gain, polynomial in zip(logs, gains, polynomials, strict=True):
         np.subtract(own.image, falloff(own, polynomial) + gain, out=own.image)
-    kept = cut_seams(logs, pairs)
-    blend_bands(logs, usable, kept, pairs)
+    kept = cut_seams(logs, sound, pairs)
+    blend_bands(logs, sound, kept, pairs)
     return gains, polynomials, list(map(claim, kept))
 
 
@@ -94,7 +97,7 @@ def sources_near(store: WorkStore, rays: np.ndarray, margin: float) -> list[Sour
 
     @lru_cache(_KEPT_CHUNKS)
     def chunk(position: int, box: Box) -> np.ndarray:
-        return store.array(f"positions/{position}")[box.slices].astype(np.float32)
+        return from_half(store.array(f"positions/{position}")[box.slices])
 
     def read(position: int, box: Box) -> np.ndarray:
         window = np.empty((*box.shape, 3), np.float32)
@@ -105,7 +108,7 @@ def sources_near(store: WorkStore, rays: np.ndarray, margin: float) -> list[Sour
 
     @lru_cache(_KEPT_CHUNKS // 2)
     def field(index: int) -> np.ndarray:
-        return store.array(f"fields/{index}")[...] / np.array([white] * 3 + [1], np.float32)
+        return store.array(f"fields/{index}")[...] / np.array([white / _STORED_WHITE] * 3 + [1], np.float32)
 
     return [
         Source(
@@ -124,12 +127,12 @@ def blend_part(store: WorkStore, part: int) -> None:
     plan = PanoramaPlan.of(store)
     canvas, region = plan.canvas, plan.regions[part]
     sources = sources_near(store, canvas.rays(mesh(region, 64)), 64 / canvas.focal)
-    light = store.create(CANVAS, (*canvas.shape, 3), (TILE, TILE, 3), np.float32)
+    light = store.create(CANVAS, (*canvas.shape, 3), (TILE, TILE, 3), np.float16)
     coverage = store.create(COVERAGE, canvas.shape, (TILE, TILE), np.uint8)
     is_full = True
     for tile in region.tiles(TILE):
-        light[tile.slices], shown = blend_tile(canvas, tile, sources)
-        coverage[tile.slices] = shown.view(np.uint8)
+        blended, shown = blend_tile(canvas, tile, sources)
+        light[tile.slices], coverage[tile.slices] = to_half(blended), shown.view(np.uint8)
         is_full &= bool(shown.all())
     store.save(f"regions/{part}", Region(is_full))
 
@@ -152,12 +155,13 @@ def radiance_of(store: WorkStore) -> Radiance:
     merged = [MergedPosition.of(store, view.position) for view in plan.placement.views]
     gains, unit = np.exp(evening.gains[:, 1]), plan.scale.unit or plan.placement.positions[0].frame
     is_full = all(store.load(f"regions/{part}", Region).is_full for part in range(len(plan.regions)))
+    stored = store.array(CANVAS)
     return Radiance(
-        pixels=store.array(CANVAS),
+        pixels=Windows(stored.shape, np.dtype(np.float32), lambda box: from_half(stored[box.slices]) / _STORED_WHITE),
         layout=RGB,
         camera=merged[0].camera,
         clip=(1.0,) * 3,
-        brightness=float(np.median([own.brightness for own in merged] * gains)) * evening.white,
+        brightness=float(np.exp(np.log([own.brightness for own in merged] * gains).mean())) * evening.white,
         seconds=unit.seconds,
         iso=unit.iso,
         f_number=unit.f_number,
