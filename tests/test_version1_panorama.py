@@ -26,14 +26,17 @@ def unfinished(folder, lost, **changes):
     for name in lost:
         shutil.rmtree(f"{store.location}/arrays/{name}")
     plan, files = PanoramaPlan.of(store), SHOOT.write(folder / "card")
-    positions = [replace(own, sources=tuple(map(str, paths))) for own, paths in zip(plan.placement.positions, files, strict=True)]
+    positions = [
+        replace(own, sources=tuple(map(str, paths))) for own, paths in zip(plan.placement.positions, files, strict=True)
+    ]
     moved = {"placement": replace(plan.placement, positions=tuple(positions)), "outputs": (str(folder / "new.zarr"),)}
     store.save("plan", replace(plan, **moved, **changes))
     return store.location
 
 
 @pytest.mark.parametrize(
-    ("lost", "tolerance"), [((), 1e-6), (("canvas",), 0.002), (("canvas", "fields"), 0.01), (("canvas", "fields", "positions/1"), 0.03)]
+    ("lost", "tolerance"),
+    [((), 1e-6), (("canvas",), 0.002), (("canvas", "fields"), 0.01), (("canvas", "fields", "positions/1"), 0.03)],
 )
 def test_the_store_is_finished_from_any_stage(tmp_path, lost, tolerance):
     store = unfinished(tmp_path, lost)
