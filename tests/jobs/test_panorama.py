@@ -132,7 +132,8 @@ def test_jpegs_without_exif_under_automatic_exposure_and_a_stranger(tmp_path):
 
 def test_light_beyond_half_floats_on_a_seam_stays_finite(tmp_path):
     def sun(rays, light, position):
-        return np.where(angle_between(rays, np.array([0, 0, 1]))[..., None] < 0.04, np.float32(0.6), light / 2**6)
+        outside = (angle_between(rays, np.array([0, 0, 1]))[..., None] - 0.04) * 128  # pixels
+        return light / 2**6 + np.float32(0.6 / (1 + np.exp(outside.clip(None, 50))))
 
     shoot = PanoramaShoot(grid_poses(2, 1, 30, 0), (90, 120), evs=(0, 5, 10), retouch=sun)
     shoot.write(tmp_path / "card")
@@ -141,7 +142,7 @@ def test_light_beyond_half_floats_on_a_seam_stays_finite(tmp_path):
     (light, shown), rays = read_exr(tmp_path / "a.exr"), rays_of(project)
     assert np.isfinite(light).all() and light.max() == 65504
     apart, truth = angle_between(rays, np.array([0, 0, 1])), shoot.truth(rays) * 2**18
-    beside = shown & (apart > 0.08) & (apart < 0.2)
+    beside = shown & (apart < 0.25)
     assert light[beside].min() > 0 and np.median(light[beside] / truth[beside]) == pytest.approx(1, rel=0.1)
 
 
