@@ -1,11 +1,13 @@
 import itertools
 
+import cv2
 import numpy as np
 import pytest
 
 import tilehdr
 from tests.support.clips import SHAPE, Clip, labelled, sliding_window_of, streamed, usual_clip
 from tests.support.jobs import LEVELS
+from tilehdr.simulate.camera import Sensor
 from tilehdr.simulate.score import psnr_mu
 
 
@@ -30,6 +32,21 @@ def test_every_frame_is_much_better_than_its_own_exposure():
     for index, light in enumerate(clip.light):
         truth, alone = clip.shoot.truth(index), (clip.raws[index] - 512.0) / 15871 / clip.shoot.exposures[index]
         assert psnr_mu(light, truth) > psnr_mu(alone, truth) + 3
+
+
+def test_a_subject_that_short_frames_cannot_see_moves_on_evenly():
+    rng, sensor = np.random.default_rng(0), Sensor.of("mid")
+    ground, subject = (cv2.GaussianBlur(rng.random(shape, np.float32), (0, 0), 3) for shape in ((192, 256), (96, 96)))
+    lights = np.array([7e-5 * (ground / 0.5) ** 8] * 5)
+    lights[:, :32] = 0.001 * (ground[:32] / 0.5) ** 8  # all that the short frames show
+    for time, light in enumerate(lights):
+        light[64:160, 40 + 8 * time : 136 + 8 * time] = 1e-4 * (subject / 0.5) ** 12
+    raws = [sensor.expose(light * 512 ** (1 - time % 2), rng) for time, light in enumerate(lights)]
+    merged = streamed(labelled(np.array(raws), [1, 1 / 512, 1, 1 / 512, 1]))
+    long, short = (
+        np.std((merged[time] - lights[time])[76:148, 52 + 8 * time : 124 + 8 * time]) / 1e-4 for time in (2, 3)
+    )
+    assert short < 2.5 * long  # without the long frames' flow it is 20 times
 
 
 @pytest.mark.parametrize("stated", [True, False])

@@ -72,8 +72,8 @@ class SlidingWindow:
 
     @property
     def frames_held(self) -> int:
-        """The most that making one result after another holds, in decoded frames. Light and flow count as four."""
-        return max(HEAD, self._behind + self.stride + self.reach + 1) + 4 * (self.size + 1) * self.shares_flow
+        """The most that making one result after another holds, in decoded frames. Light and flow count as eight."""
+        return max(HEAD, self._behind + self.stride + self.reach + 1) + 8 * (self.size + 1) * self.shares_flow
 
     @property
     def _behind(self) -> int:
