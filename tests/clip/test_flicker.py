@@ -51,10 +51,29 @@ def test_a_long_frame_blurred_by_motion_is_as_sharp_as_the_others():
     assert long == pytest.approx(short, rel=0.08)
 
 
+def test_a_pan_that_blurs_the_long_frames_keeps_its_sharpness():
+    wide = Shoot((256, 640)).truth() / 16
+    lengths = [2, 4, 14] * 3
+    views = [BAYER.split(wide)[:, :, 7 * time : 7 * time + 224] for time in range(len(lengths))]
+    rng, sensor = np.random.default_rng(0), Sensor.of("low")
+    raws = [
+        sensor.expose(
+            BAYER.join(np.array([cv2.blur(plane, (length // 2, 1)) for plane in view])) * 4 ** (time % 3), rng
+        )
+        for time, (view, length) in enumerate(zip(views, lengths, strict=True))
+    ]
+    lights = streamed(labelled(np.array(raws), [1, 4, 16] * 3))
+    detail = [
+        np.diff(np.log(BAYER.split(lights[time])[1, :, 60 - 7 * time : 200 - 7 * time] + 1e-4)).std()
+        for time in (3, 4, 5)
+    ]
+    assert min(detail) > 0.93 * max(detail)
+
+
 def test_a_sharp_reference_is_left_alone(monkeypatch):
     raws = Clip(4, shape=(128, 192), speed=9).raws
     lights = streamed(raws, exposures=[1, 8])
-    monkeypatch.setattr("tilehdr.clip.frames.sharpness", lambda models, samples: np.zeros(len(models)))
+    monkeypatch.setattr("tilehdr.clip.blur.sharpness", lambda models, samples: np.zeros(len(models)))
     np.testing.assert_array_equal(streamed(raws, exposures=[1, 8]), lights)
 
 

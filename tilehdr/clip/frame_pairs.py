@@ -13,6 +13,7 @@ from tilehdr.align.motion import Motion, estimate_motions, matching_pair
 from tilehdr.align.registration import global_motion
 from tilehdr.align.window import read_light, relight
 from tilehdr.box import Box
+from tilehdr.clip.blur import as_blurred, blurs
 from tilehdr.clip.decoding import DecodedFrame, FrameDecoder
 from tilehdr.clip.deflicker import light_change, moved
 from tilehdr.clip.frame_cache import FrameCache
@@ -21,6 +22,7 @@ from tilehdr.clip.shadow_flow import Images, Neighbour, lost_in_noise, rigid_in_
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.overview import overview_factor
+from tilehdr.sensor.reference import BLURRED
 from tilehdr.sensor.stabiliser import VarianceStabiliser
 from tilehdr.settings import Settings
 
@@ -162,6 +164,11 @@ class FramePairs:
             assert correction is not None
             lights[shorter] = lights[shorter].copy()
             relight(lights[shorter], curves[shorter], correction, colour_indices(bracket.layout), False)
+        longer, images = 1 - shorter, [each.image for each in frames]
+        if blurs(bracket, images, [np.eye(3), np.array(forth.homography)])[longer] > BLURRED / 2:
+            to_longer, grain = np.array((back if shorter else forth).homography), bracket.models[0].grain[0]
+            pair = curves[shorter], curves[longer]
+            lights[shorter] = as_blurred(lights[shorter], lights[longer], to_longer, pair, grain)
         first, second = map(Matcher.of(curves[0], curves[1]).grey, lights)
         finest = Alignment.of(self._settings.preset).finest
         # The finer flow starts from the longer frame, whose highlights rest on it alone.

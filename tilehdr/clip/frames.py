@@ -1,18 +1,18 @@
 """One result of a clip is the merge of a window of frames, for a job or for a stream."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import count
 from math import ceil
 from typing import Any
 
-import numpy as np
-
+from tilehdr.align.homography import enlarge
 from tilehdr.align.motion import Motion, estimate_motions
-from tilehdr.box import Box, Grid
+from tilehdr.box import Grid
+from tilehdr.clip.blur import blurs
 from tilehdr.clip.footage import StreamFootage
 from tilehdr.clip.settings import VideoSettings
-from tilehdr.clip.sliding_window import SlidingWindow, WindowFrame, open_sliding_window
+from tilehdr.clip.sliding_window import SlidingWindow, open_sliding_window
 from tilehdr.clip.window_stack import Source, window_stack
 from tilehdr.engine.budget import tile_sides
 from tilehdr.engine.calibrate import BracketCalibration
@@ -22,13 +22,9 @@ from tilehdr.engine.process import one_thread
 from tilehdr.engine.result import as_radiance
 from tilehdr.engine.spec import specify
 from tilehdr.errors import InputError, own_errors
-from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.frame import Warn
 from tilehdr.sensor.overview import overview_factor
 from tilehdr.sensor.radiance import Radiance
-from tilehdr.sensor.reference import sharpness
-
-_SAMPLED = 128  # plane pixels along the side of a window in which sharpness is measured
 
 
 def merge_frame(sliding: SlidingWindow, number: int) -> Radiance:
@@ -41,9 +37,11 @@ def merge_frame(sliding: SlidingWindow, number: int) -> Radiance:
     bracket, motions, gains = measured.bracket(spec), measured.motions, sliding.gains(members)
     arrays, tile, pairs = MemoryArrays(), tile_sides(spec)[0], sliding.pairs
     if sliding.shares_flow:
+        placed = [enlarge(member.homography, overview_factor(spec.plane_shape)) for member in members]
+        softness = blurs(bracket, [each.image for each in decoded], placed)
         sources = [
             Source(pairs.light(each.index), pairs.path(decoded[0].index, each.index), Motion(gain=gain, blur=blur))
-            for each, gain, blur in zip(decoded, gains, _blurs(members, bracket), strict=True)
+            for each, gain, blur in zip(decoded, gains, softness, strict=True)
         ]
         # A camera may choose its white anew for each frame, so that is not used to guess at highlights.
         stack, bracket = window_stack(sources, replace(bracket, neutral=()), spec.area.grow(spec.halo))
@@ -56,22 +54,6 @@ def merge_frame(sliding: SlidingWindow, number: int) -> Radiance:
         motions = estimate_motions(bracket, overviews, overview_factor(spec.plane_shape), known)
     measured = replace(measured, motions=[replace(own, gain=gain) for own, gain in zip(motions, gains, strict=True)])
     return sliding.measured.on_scale(merge_arrays(spec, [each.image for each in decoded], measured, arrays, tile))
-
-
-def _blurs(members: Sequence[WindowFrame], bracket: Bracket) -> list[float]:
-    """Each frame's stops of fine contrast below the sharpest shorter exposure. The nearest frame speaks for each."""
-    nearest = {member.model.exposure: member for member in reversed(members)}
-    chosen = [nearest[exposure] for exposure in sorted(nearest)]
-    if len(chosen) == 1:
-        return [0.0] * len(members)
-    # In a small frame the windows overlap, or too few tiles would tell.
-    rows, columns = (range(0, side, max(side // 3, 1))[:3] for side in bracket.plane_shape)
-    layout = bracket.layout
-    boxes = [Box(y, x, y + _SAMPLED, x + _SAMPLED).scale(layout.period) for y in rows for x in columns]
-    samples = [[layout.split(member.decoded.image[box.slices]) for box in boxes] for member in chosen]
-    stops = sharpness([member.model for member in chosen], samples)
-    blurs = dict(zip(sorted(nearest), (np.maximum.accumulate(stops) - stops).tolist(), strict=True))
-    return [blurs[member.model.exposure] for member in members]
 
 
 def stream_frames(items: Iterable[Any], settings: VideoSettings, warn: Warn) -> Iterator[Radiance]:

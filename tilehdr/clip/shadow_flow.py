@@ -67,7 +67,7 @@ def through_shadows(
     old, new = misfits(direct), misfits(halved)
     darkness = _darkness(shadows, shape)
     near = darkness > 0
-    better = near & (cv2.blur(sum(old) - sum(new), (_WIDE, _WIDE)) > _CLEARLY - _PRIOR * darkness)
+    better = near & (cv2.blur(np.subtract(old, new).sum(axis=0), (_WIDE, _WIDE)) > _CLEARLY - _PRIOR * darkness)
     # The short frame cannot overrule a ghost in its shadows, so only one of two that differ is kept.
     hidden = near & (cv2.blur(np.where(better, new[2], old[2]), (9, 9)) > _HIDDEN)
     for own, other in zip(direct, halved, strict=True):  # Beyond one's edge, the other is all that there is.

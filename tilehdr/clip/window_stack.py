@@ -52,6 +52,8 @@ def window_stack(sources: Sequence[Source], bracket: Bracket, area: Box) -> tupl
     sharp = [index for index, source in enumerate(sources) if source.difference.blur < BLURRED / 2]
     best = max(sharp, key=lambda index: bracket.models[index].exposure)
     fused = bracket if bracket.reference in sharp else replace(bracket, reference=best)
+    # Borrowed noise is counted in the σ of the fusion's reference, which may be shorter than the frame that lends.
+    lent = min(bracket.models[fused.reference].exposure / bracket.models[best].exposure, 1) ** 0.5
     whole = Box.of(bracket.plane_shape)
     stack = np.zeros((len(sources), bracket.layout.planes + 1, *whole.shape), np.uint16)
     for box in Grid.over(whole, *BLOCK):
@@ -65,6 +67,7 @@ def window_stack(sources: Sequence[Source], bracket: Bracket, area: Box) -> tupl
         inner = box.relative_to(outer).slices
         for index, frame in enumerate(frames):
             borrowed = None if index in sharp else _sharpen(frame, frames[best], bracket.models[index].grain[0])
+            borrowed = None if borrowed is None else borrowed * np.float32(lent)
             stack[index, :-1, *box.slices] = encode(frame.light[:, *inner], frame.curve)
             extras = (None if own is None else own[inner] for own in (borrowed, frame.factor))
             trust = frame.trust[inner]
