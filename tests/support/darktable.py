@@ -3,7 +3,7 @@
 import os
 import subprocess
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 
 from tests.support.jobs import command_json
 
@@ -11,6 +11,7 @@ SCREEN = (1400, 900)
 # Comes before the panel, and keeps what it makes: its toasts, and its widgets by their label or else their kind.
 _WATCHER = """
 dt = require "darktable"
+io.open(os.getenv("REQUESTS") .. "/started", "w"):close()
 widgets, toasts = {}, {}
 local new_widget, toast = dt.new_widget, dt.print
 dt.print = function(text) toasts[#toasts + 1] = text; toast(text) end
@@ -26,6 +27,7 @@ end
 _SERVER = """
 dt.control.dispatch(function()
   local folder = os.getenv("REQUESTS")
+  repeat dt.control.sleep(100) until pcall(function() return assert(dt.gui.libs.tilehdr) end)
   while not dt.control.ending do
     local request = io.open(folder .. "/request")
     if request then
@@ -128,6 +130,13 @@ def started(folder, program):
         words = [program("darktable"), "--configdir", config, "-d", "lua", "--luacmd", _SERVER]
         words += [word for name, value in _SETTINGS.items() for word in ("--conf", f"{name}={value}")]
         log = stack.enter_context((folder / "log").open("w"))
-        process = stack.enter_context(subprocess.Popen(words, env=environment, stdout=log, stderr=log))
-        stack.callback(process.kill)
+        # On a busy machine darktable 4.2 may deadlock in its own luarc, before it reads the user's.
+        for _ in range(5):
+            process = stack.enter_context(subprocess.Popen(words, env=environment, stdout=log, stderr=log))
+            stack.callback(process.kill)
+            with suppress(AssertionError):
+                wait_for((folder / "started").exists, 30)
+                break
+            process.kill()
+            process.wait()
         yield Darktable(folder, process, environment)

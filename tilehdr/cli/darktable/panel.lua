@@ -4,7 +4,12 @@
 local python = ...
 local dt = require "darktable"
 
-local POLL_MS = 200
+local ACTIONS = {
+  {command = "merge", label = "merge", tooltip = "merge the selected frames into one HDR image"},
+  {command = "batch", label = "merge each bracket", tooltip = "find the brackets in the selection, and merge each"},
+  {command = "panorama", label = "stitch panorama", tooltip = "merge the bracket of each position, and stitch them"},
+}
+local POLL_MS, START_MS = 200, 1500
 local IS_WINDOWS = dt.configuration.running_os == "windows"
 
 local widgets = {buttons = {}}
@@ -152,7 +157,8 @@ local function show_busy(busy)
   widgets.cancel.sensitive = busy
 end
 
-local function start(command, title)
+local function start(action)
+  if not widgets.messages then return end -- a shortcut, before the panel is there
   local files, images = selected_files()
   if running then return dt.print("tilehdr is still at work") end
   if #files == 0 then return dt.print("select the frames first") end
@@ -165,9 +171,9 @@ local function start(command, title)
   show_busy(true)
   widgets.messages.visible = false
   widgets.status.label = "starting"
-  job.bar = dt.gui.create_job("tilehdr: " .. title, true, cancel)
+  job.bar = dt.gui.create_job("tilehdr: " .. action.label, true, cancel)
 
-  local finished, fault = pcall(run, job, command, files)
+  local finished, fault = pcall(run, job, action.command, files)
   for _, suffix in ipairs({".toml", ".out", ".err"}) do os.remove(stem .. suffix) end
   if dt.control.ending then return end
   if not finished then say(job, "Error: " .. tostring(fault)) end
@@ -181,12 +187,6 @@ local function start(command, title)
 end
 
 -- The panel
-
-local function add_button(command, label, tooltip)
-  local function act() start(command, label) end
-  table.insert(widgets.buttons, dt.new_widget("button") {label = label, tooltip = tooltip, clicked_callback = act})
-  dt.register_event("tilehdr " .. command, "shortcut", act, "tilehdr: " .. label)
-end
 
 local function add_choice(label, tooltip, default, choices)
   widgets[label] = dt.new_widget("combobox") {label = label, tooltip = tooltip, table.unpack(choices)}
@@ -204,9 +204,11 @@ local function add_panel()
     hard_min = 0, hard_max = 10, soft_min = 0, soft_max = 2, step = 0.05, digits = 2,
   }
   widgets.strength.value = (tonumber(dt.preferences.read("tilehdr", "strength", "string")) or 100) / 100
-  add_button("merge", "merge", "merge the selected frames into one HDR image")
-  add_button("batch", "merge each bracket", "find the brackets among the selected frames, and merge each")
-  add_button("panorama", "stitch panorama", "merge the bracket of each position, and stitch them")
+  for index, action in ipairs(ACTIONS) do
+    widgets.buttons[index] = dt.new_widget("button") {
+      label = action.label, tooltip = action.tooltip, clicked_callback = function() start(action) end,
+    }
+  end
   widgets.cancel = dt.new_widget("button") {label = "cancel", sensitive = false, clicked_callback = cancel}
   widgets.status = dt.new_widget("label") {label = "select the frames", ellipsize = "end"}
   widgets.messages = dt.new_widget("text_view") {editable = false}
@@ -219,11 +221,14 @@ local function add_panel()
 end
 
 dt.register_event("tilehdr", "exit", cancel)
--- A panel can be added only while its view is shown.
-if dt.gui.current_view().id == "lighttable" then
-  add_panel()
-else
-  dt.register_event("tilehdr", "view-changed", function(_, _, view)
-    if view.id == "lighttable" and not widgets.preset then add_panel() end
-  end)
+for _, action in ipairs(ACTIONS) do
+  dt.register_event("tilehdr " .. action.command, "shortcut", function() start(action) end, "tilehdr: " .. action.label)
 end
+-- darktable hangs if a panel is added while it is still starting, or while another view is shown.
+dt.control.dispatch(function()
+  repeat
+    dt.control.sleep(START_MS)
+    if dt.control.ending then return end
+  until dt.gui.current_view().id == "lighttable"
+  add_panel()
+end)
