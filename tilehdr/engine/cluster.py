@@ -14,7 +14,7 @@ from queue import Empty, SimpleQueue
 
 import distributed
 
-from tilehdr.engine.process import reuse_memory
+from tilehdr.engine.process import guard_stack_sampling, reuse_memory
 from tilehdr.engine.stage import Capacity, Done, Executor, Outcome, Part, Stage, run_part
 from tilehdr.errors import InputError, TilehdrError
 from tilehdr.formatting import counted
@@ -152,6 +152,7 @@ def _same(store: WorkStore) -> WorkStore:
 
 
 def _run(index: int, run: Part, store: WorkStore) -> Outcome:
+    guard_stack_sampling()
     # A worker that joined after the start has not been checked.
     worker, label = distributed.get_worker().address, store.find("label", JobInfo)
     if label is None or label.release != release():
@@ -168,6 +169,7 @@ def _run(index: int, run: Part, store: WorkStore) -> Outcome:
 
 async def _unreachable(location: str, run: str, mark: str) -> str | None:
     """In a thread, so that the worker still answers the scheduler."""
+    guard_stack_sampling()
     store = WorkStore(location)
     store.run = run
     return await asyncio.to_thread(_look, store, mark)

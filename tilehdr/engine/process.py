@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from types import FrameType
 
 from threadpoolctl import ThreadpoolController
 
@@ -61,6 +62,29 @@ def reuse_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         for parameter, value in _MALLOC.items():
             mallopt(parameter, value)
+
+
+@cache
+def guard_stack_sampling() -> None:
+    """Collect no garbage while Dask's profiler lists the threads' frames, as Python itself does from 3.11.9.
+
+    Before that, a worker hangs for good if the collection meets a thread that starts or ends (CPython's gh-106883).
+    """
+    if sys.version_info >= (3, 11, 9):
+        return
+    sample, sampling = sys._current_frames, threading.RLock()
+
+    def current_frames() -> dict[int, FrameType]:
+        with sampling:
+            was_enabled = gc.isenabled()
+            gc.disable()
+            try:
+                return sample()
+            finally:
+                if was_enabled:
+                    gc.enable()
+
+    sys._current_frames = current_frames
 
 
 def collect_garbage() -> None:

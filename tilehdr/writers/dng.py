@@ -1,7 +1,8 @@
 """A merged result as a DNG: the undeveloped light, the camera's tags and a preview."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
@@ -65,8 +66,10 @@ class DngWriter(FileWriter):
         neutral = radiance.camera.neutral or source.neutral or choose_neutral(source.shrunk(self.shrinks[-1]), "camera")
         camera = replace(radiance.camera, neutral=neutral)
         unturned = replace(source.shrunk(self.shrinks[0]), camera=replace(camera, orientation=1))
-        preview = thumbnail(unturned, Look(tone=look.tone, ev=look.ev), self._preview_side, tone=source.tone)
-        _write_file(replace(radiance, camera=camera), self.request.dtype, source.tiles(0), preview, file)
+        with ThreadPoolExecutor(1) as pool:  # while the tiles are written
+            own = Look(tone=look.tone, ev=look.ev)
+            preview = pool.submit(thumbnail, unturned, own, self._preview_side, tone=source.tone)
+            _write_file(replace(radiance, camera=camera), self.request.dtype, source.tiles(0), preview.result, file)
 
 
 def write_dng(
@@ -82,15 +85,19 @@ def write_dng(
         (box, encode_tile(radiance, dtype, box, np.asarray(radiance.pixels[box.slices], np.float32))) for box in boxes
     )
     with Path(path).open("wb") as file:
-        _write_file(radiance, dtype, tiles, preview, file)
+        _write_file(radiance, dtype, tiles, lambda: preview, file)
 
 
 def _write_file(
-    radiance: Radiance, dtype: np.dtype, tiles: Iterable[tuple[Box, bytes]], preview: np.ndarray | None, file: BinaryIO
+    radiance: Radiance,
+    dtype: np.dtype,
+    tiles: Iterable[tuple[Box, bytes]],
+    preview: Callable[[], np.ndarray | None],
+    file: BinaryIO,
 ) -> None:
     file.write(bytes(HEADER_BYTES))
     raw = write_raw_image(radiance, dtype, tiles, file)
-    main = raw if preview is None else _write_previews(preview, raw, file)
+    main = raw if (picture := preview()) is None else _write_previews(picture, raw, file)
     file.write(bytes(max(0, _SMALLEST_FILE - file.tell())))
     main |= _write_exif(radiance, file) | _main_fields(radiance, dtype)
     main_at = append(file, pack_directory(main, file.tell()))
