@@ -2,6 +2,7 @@
 
     python benchmarks/quality.py FOLDER_OF_EXR_SCENES --crop 512
     python benchmarks/quality.py FOLDER_OF_EXR_SCENES --crop 512 --experiments
+    python benchmarks/quality.py FOLDER_OF_EXR_SCENES --crop 512 --field
 
 Figures are mean PSNR-mu in dB against the noise-free scene. Each result is brought to the truth's scale, and compared
 with the geometry of whichever frame suits it best. The peers need `pip install bm3d HDRutils` and Debian's hdrmerge.
@@ -32,6 +33,14 @@ CONDITIONS = {
     "Hand-held": {"sensor": "high", **HAND_HELD},
     "Moving subject": {"sensor": "low", "speed": 16, **HAND_HELD},
 }
+# Each is hand-held with moderate noise.
+FIELD = {
+    "Plain": {},
+    "Passing clouds": {"clouds": 0.2},
+    "Pulsing lamps": {"flicker": 0.3},
+    "Blurred long frame": {"blur": (0, 0, 8)},
+}
+FIELD = {name: {"sensor": "mid", **HAND_HELD, **options} for name, options in FIELD.items()}
 OWN = [
     *({"preset": preset} for preset in ("best", "balanced", "fast")),
     {"strength": 0},
@@ -73,7 +82,7 @@ def warp_each_plane(light: np.ndarray, layout: object, curve: object, positions:
 ABLATIONS = {
     "default, each plane warped alone": ("warp", warp_each_plane),
     "default, no optical flow": ("residual_flow", lambda *_: None),
-    "default, highlights not vetted": ("vet_highlights", lambda *_: None),
+    "default, highlights not vetted": ("fill_highlights", lambda *_: None),
 }
 
 
@@ -102,8 +111,8 @@ def central(scene: np.ndarray, side: int | None) -> np.ndarray:
     return scene[(scene.shape[0] - height) // 2 :, (scene.shape[1] - width) // 2 :][:height, :width]
 
 
-def table(results: dict[str, list[dict[str, float]]]) -> str:
-    columns = ["All", *CONDITIONS, "Ghost area", "Highlights"]
+def table(results: dict[str, list[dict[str, float]]], conditions: dict = CONDITIONS) -> str:
+    columns = ["All", *conditions, "Ghost area", "Highlights"]
     lines = [f"| Merger | {' | '.join(columns)} | Worst shadow bias |", "|---" + "|--:" * (len(columns) + 1) + "|"]
     for name, cases in results.items():
         figures = [[case[column] for case in cases if column in case] for column in columns]
@@ -133,6 +142,7 @@ def main() -> None:
     parser.add_argument("--evs", type=float, nargs="+", default=[-3, 0, 3], help="the bracket")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--experiments", action="store_true", help="score the paper's variants instead of the peers")
+    parser.add_argument("--field", action="store_true", help="shoot in changing light and with blur")
     parser.add_argument("--only", default="", metavar="REGEX", help="score only the mergers whose names match")
     arguments = parser.parse_args()
     paths = sorted(path for path in arguments.scenes.glob("*") if path.suffix.lower() == ".exr")
@@ -141,9 +151,10 @@ def main() -> None:
 
     mergers = choose_mergers(arguments.experiments, arguments.only)
     results: dict[str, list[dict[str, float]]] = {name: [] for name in mergers}
+    conditions = FIELD if arguments.field else CONDITIONS
     for path in paths:
         scene = central(load_scene(path), arguments.crop)
-        for condition, options in CONDITIONS.items():
+        for condition, options in conditions.items():
             shoot = Shoot(scene=scene, evs=arguments.evs, seed=arguments.seed, **options)
             with tempfile.TemporaryDirectory() as folder:
                 frames = write_dngs(shoot, Path(folder))
@@ -151,7 +162,7 @@ def main() -> None:
                     figures = judge(merger(shoot, frames), shoot)
                     results[name].append(figures | {condition: figures["All"]})
                     print(f"{path.stem}, {condition}, {name}: {figures['All']:.2f}", file=sys.stderr, flush=True)
-    print(table(results))
+    print(table(results, conditions))
 
 
 if __name__ == "__main__":

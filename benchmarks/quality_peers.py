@@ -88,5 +88,5 @@ PEERS = {
     "--strength 0, then BM3D": (merge_then_bm3d, bool(find_spec("bm3d"))),
     "HDRMerge": (hdrmerge, bool(shutil.which("hdrmerge"))),
     "HDRutils, not aligned": (hdrutils, bool(find_spec("HDRutils"))),
-    "AlignMTB and a weighted mean": (align_mtb, True),
+    "Our weighted mean after AlignMTB": (align_mtb, True),
 }

@@ -26,7 +26,7 @@ def scores(tmp_path, monkeypatch, capsys):
 def test_the_default_leads_its_peers(scores, program):
     program("hdrmerge")
     table = scores("--only", "balanced|HDRMerge|MTB")
-    assert table["--preset balanced"] > 3 + max(table["HDRMerge"], table["AlignMTB and a weighted mean"]) > 25
+    assert table["--preset balanced"] > 3 + max(table["HDRMerge"], table["Our weighted mean after AlignMTB"]) > 25
 
 
 def test_the_experiments_show_what_filling_gains(scores):

@@ -25,7 +25,7 @@ def test_help_imports_no_numpy(name):
 
 def test_a_merge_to_dng_imports_nothing_that_it_does_not_need(tmp_path):
     modules = imported_by("merge", *Bracket(tmp_path).paths, "-o", tmp_path / "out.dng")
-    assert "dask.array" in modules and not modules & {"distributed", "xarray", "OpenImageIO", "av", "pandas"}
+    assert "dask.threaded" in modules and not modules & {"distributed", "xarray", "OpenImageIO", "av", "pandas"}
 
 
 def test_version_exit_status_and_shell_completion():

@@ -6,6 +6,8 @@ import cv2
 import numpy as np
 import pytest
 
+import tilehdr
+from tests.support.jobs import LEVELS
 from tests.support.stacks import bracket_of
 from tilehdr.box import Box
 from tilehdr.fuse import spatial
@@ -116,3 +118,13 @@ def test_a_developed_frame_keeps_texture_that_is_fainter_than_its_stated_noise()
     collapsed, whole = Collapsed(0.01 + stripes, np.full_like(stripes, 1e-6)), Box(0, 0, 96, 96)
     result = spatial.denoise(collapsed, whole, whole, bracket, spatial.PRESETS["balanced"], 1)
     assert result.std() > 0.4 * stripes.std()
+
+
+@pytest.mark.parametrize("preset", spatial.PRESETS)
+def test_a_sun_leaves_the_sky_beside_it_even(preset):
+    y, x = np.mgrid[:192, :192]
+    distance, rng = np.hypot(y - 95, x - 97), np.random.default_rng(0)
+    truth = np.float32(2**-15 + 0.8 / (1 + np.exp(np.minimum(2 * (distance - 5), 50))))
+    raws = [Sensor.of("mid").expose(truth * exposure, rng) for exposure in (1, 32, 1024)]
+    light = tilehdr.merge(raws, exposures=[1, 32, 1024], preset=preset, **LEVELS).to_xarray().values
+    assert np.abs(light / truth - 1)[(distance > 12) & (distance < 30)].max() < 0.25

@@ -9,7 +9,6 @@ from tilehdr.simd import LANES, below, count_bits, fma, load, lowest_bit, splat,
 
 PATCH = 4  # plane pixels a side: one vector
 RADIUS = 8  # offsets run from −RADIUS to RADIUS − 1: a row of them is one vector
-CANDIDATES = LANES * LANES
 
 
 @inlined

@@ -1,5 +1,6 @@
 """The denoising of a collapsed image: filter it at full size, then take its low frequencies from reduced images."""
 
+import cv2
 import numpy as np
 
 from tilehdr.box import Box
@@ -85,6 +86,7 @@ def denoise(collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, scales:
         values, noise = curve.stabilise(light, variance)
         coarse = filter_planes(values, noise, area, cells, _for_noise(passes, factor, bracket, strength), curve.black)
         coarse -= curve.apply(colour_means(reduce(curve.restore(result), factor), layout))
+        coarse *= _evenness(noise)[:, *cells.relative_to(area).slices]
         if target == core:
             lift = shadow_lift(light, variance, values, noise, factor)[:, *cells.relative_to(area).slices]
             coarse -= lift * np.float32(min(strength, 1) ** 2)
@@ -93,6 +95,15 @@ def denoise(collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, scales:
             + result[:, *target.relative_to(held).slices]
         )
     return curve.restore(result)
+
+
+def _evenness(noise: np.ndarray) -> np.ndarray:
+    """The share of each cell's correction to keep: all of it, unless the noise around it varies more than twofold in σ.
+
+    A correction errs by as much as the noisiest cell nearby. A sun, which one short frame saw, would swamp the sky.
+    """
+    around = np.ones((7, 7), np.uint8)
+    return np.minimum(4 * np.stack([cv2.erode(plane, around) / cv2.dilate(plane, around) for plane in noise]), 1)
 
 
 def _reduced(scales: Scales, layout: Layout) -> list[tuple[int, Passes]]:

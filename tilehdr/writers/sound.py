@@ -28,7 +28,7 @@ def add_track(movie: Any, track: Track, sound: Sound) -> Iterator[tuple[float, A
     layout, rate = _LAYOUTS[channels - 1], track.rate if track.rate in _RATES else _USUAL_RATE
     stream = movie.add_stream("aac" if is_aac else "pcm_s24le", rate, layout=layout)
     if is_aac:
-        stream.bit_rate = _AAC_BITS * channels
+        stream.codec_context.bit_rate = _AAC_BITS * channels
 
     def packets() -> Iterator[Any]:
         import av
