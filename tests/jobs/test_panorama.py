@@ -12,11 +12,13 @@ import distributed
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 import tilehdr
 from tests.support.browser import opened
 from tests.support.jobs import Stop, at, chunk_times, command, command_json, light_in, stop, the_store
 from tests.support.panoramas import rays_of, read_exr, true_project, unevenness, write_jpegs
+from tilehdr.develop.colour import encode
 from tilehdr.simulate.panorama import PanoramaShoot, grid_poses
 from tilehdr.simulate.score import match_scale, psnr_mu
 from tilehdr.stitch.view import angle_between
@@ -128,6 +130,31 @@ def test_jpegs_without_exif_under_automatic_exposure_and_a_stranger(tmp_path):
     light, shown = read_exr(tmp_path / "a.exr")
     left, right = (light[:, half][shown[:, half]].mean() for half in (np.s_[:120], np.s_[-120:]))
     assert left == pytest.approx(right, rel=0.15)  # The scene is its own mirror image.
+
+
+@pytest.mark.parametrize(("orientation", "stored"), [(6, np.rot90), (2, np.fliplr)])
+def test_turned_and_mirrored_frames_come_out_upright_and_their_project_holds(tmp_path, orientation, stored):
+    shoot, exif = PanoramaShoot(grid_poses(2, 1, 30, 0), (180, 240), evs=(0,)), Image.Exif()
+    exif[274] = orientation
+    (tmp_path / "card").mkdir()
+    for index in range(2):
+        picture = Image.fromarray(stored(encode(shoot.seen(index) * 8, np.uint8)).copy())
+        picture.save(tmp_path / f"card/{index}.jpg", exif=exif, quality=95)
+    tilehdr.panorama(tmp_path / "card", tmp_path / "a.exr", preview=True, save_project=tmp_path / "a.pto")
+    tilehdr.panorama(tmp_path / "card", tmp_path / "b.exr", preview=True, project=tmp_path / "a.pto")
+    (light, shown), truth = read_exr(tmp_path / "a.exr"), shoot.truth(rays_of(tmp_path / "a.pto"))
+    assert light.shape[1] > 1.8 * light.shape[0] and psnr_mu(read_exr(tmp_path / "b.exr")[0], light) > 60
+    soft = [cv2.blur(np.sqrt(each[..., 1].clip(0)) * shown, (25, 25))[shown] for each in (light, truth)]
+    assert np.corrcoef(soft)[0, 1] > 0.8
+
+
+def test_brackets_of_jpegs_without_exif(tmp_path):
+    shoot = PanoramaShoot(grid_poses(2, 1, 30, 0), (180, 240), evs=(-1, 1, 3))
+    project = true_project(shoot, tmp_path / "a.pto", suffix="jpg")
+    result = tilehdr.panorama(write_jpegs(shoot, tmp_path / "card"), tmp_path / "a.exr", project=project, gamma="srgb")
+    light, shown = read_exr(tmp_path / "a.exr")
+    assert list(map(len, result.positions)) == [3, 3]
+    assert unevenness(light, shoot.truth(rays_of(project)), shown, 25) < 0.06
 
 
 def test_light_beyond_half_floats_on_a_seam_stays_finite(tmp_path):

@@ -24,7 +24,7 @@ _CAMERA_FOLDER = re.compile(r"(^|/)\d{3}[A-Z0-9_]{5}$")  # 100CANON, 101CANON: a
 _RAW_SUFFIX = re.compile(r"\.(dng|cr[23w]|nef|nrw|arw|raf|orf|rw2|pef|srw|3fr|iiq|raw|tiff?)$", re.IGNORECASE)
 _PICTURE_SUFFIX = re.compile(r"\.(jpe?g|png|bmp|hei[cf]|hif|avif)$", re.IGNORECASE)
 _RESULT = re.compile(rf"{RESULT_MARK}\.(dng|exr|tiff?|btf|jpe?g|png)$")
-_OWN_FOLDER = re.compile(rf"({RESULT_MARK}(\.ome)?\.(zarr|dzi)|tilehdr-\w+\.work)/")
+_OWN_FOLDER = re.compile(rf"({RESULT_MARK}(\.ome)?\.zarr|\.dzi|tilehdr-\w+\.work)/")
 _KEPT_TAGS = ("BodySerialNumber", "CameraSerialNumber", "FocalLength")
 _LONGEST_ENDING = 60  # characters of the last frame's name that go into a result's
 

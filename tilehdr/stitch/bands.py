@@ -11,8 +11,8 @@ import numpy as np
 
 from tilehdr.stitch.reduced import Reduced, sample, sample_mask, smoothed
 
-_SIGMAS = (1 / 12, 1 / 30, 1 / 75, 1 / 190)  # of the bands, as shares of a picture's longer side
-_GLARE = 0.15  # Differences of the log beyond this are rather things that moved.
+_SIGMAS = (1 / 7, 1 / 20, 1 / 60, 1 / 180)  # of the bands, as shares of a picture's longer side
+_GLARE = 0.3  # Differences of the log beyond this are rather things that moved.
 _LEAST = 0.005  # the weight below which a difference fades out
 
 
@@ -37,7 +37,7 @@ def blend_bands(
             squares = cv2.transform(difference * difference, np.full((1, 3), 1 / 3 / _GLARE**2))
             # Where a picture is clipped, even a large difference counts, but only if nothing better is near.
             is_sound = sound[index] & sample_mask(sound[other], places)
-            weight = np.where(is_sound, 1 / (1 + squares) ** 2, 0.05 / (1 + squares / 25) ** 2)
+            weight = np.where(is_sound, 1 / (1 + squares) ** 2, 0.05 / (1 + squares / 6) ** 2)
             weight *= shown[index] & sample_mask(shown[other], places)
             share = smoothed(theirs.astype(np.float32), sigma)
             spread = share / (smoothed(weight, sigma) + _LEAST)

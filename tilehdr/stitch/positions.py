@@ -19,7 +19,7 @@ from tilehdr.formats.quantities import parse_exposures
 from tilehdr.parallel import for_each
 from tilehdr.sensor.frame import Frame, Warn, stated_exposures
 from tilehdr.settings import Settings
-from tilehdr.storage.sources import natural_order
+from tilehdr.storage.sources import base_name, natural_order
 
 _THUMBNAIL = 30_000  # pixels, on which frames are compared
 _SAME, _AS_STATED = 0.35, 0.25  # correlations above which two frames show one view; if their headers say so too
@@ -43,7 +43,8 @@ class Position:
 
 def grey_of(frame: Frame, settings: Settings, pixels: int, orientation: int = 1) -> tuple[np.ndarray, int]:
     """A frame's mean light over squares that leave about `pixels`, and their side. 1 is about white."""
-    light, period = light_of(frame, settings).pixels, frame.layout.period
+    # Every 3 × 3 square of an X-Trans cell has the same colours.
+    light, period = light_of(frame, settings).pixels, 3 if frame.layout.period == 6 else frame.layout.period
     factor = period * ceil(sqrt(prod(frame.shape) / pixels) / period)
     # Whole squares, counted from the corner that comes first once it is turned.
     height, width = (max(side // factor, 1) for side in frame.shape)
@@ -67,6 +68,11 @@ def find_positions(card: Card, settings: Settings, forced: bool, workers: int, w
     for shot in card.strays:
         if shot.fault:
             warn(f"{shot.fault} It is left out.")
+    stems = {base_name(shot.stem).casefold() for shots in (*card.brackets.values(), card.strays) for shot in shots}
+    others = (Shot(name, name) for name in card.others)
+    if alone := [shot.name for shot in others if shot.is_picture and base_name(shot.stem).casefold() not in stems]:
+        names = ", ".join(alone[:5]) + ", …" * (len(alone) > 5)
+        warn(f"Left out, as earlier results or as pictures among RAW files: {names}.")
     if fault := next((shot.fault for shots in card.brackets.values() for shot in shots if shot.fault), None):
         raise InputError(fault)
     groups = [*card.brackets.values(), *([shot] for shot in card.strays if shot.frames)]
@@ -86,7 +92,7 @@ def find_positions(card: Card, settings: Settings, forced: bool, workers: int, w
     regular = [shots for shots in groups if _pattern(shots) == usual]
     if len(set(usual)) > 1 and len(regular) > 1 and len(regular) * len(usual) >= 0.8 * sum(map(len, groups)):
         sample = [regular[len(regular) // 2]]
-        if len(regular) >= _RECURRING or regrouped(sample, sample) == sample:
+        if len(regular) >= _RECURRING or len(regrouped(sample, sample)) < len(usual):
             return regrouped(groups, [shots for shots in groups if _pattern(shots) != usual])
     return regrouped(groups, groups)
 
