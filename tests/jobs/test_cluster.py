@@ -104,6 +104,18 @@ def test_a_worker_that_cannot_see_the_inputs_is_named(cluster, bracket, tmp_path
     assert str(refusal.value).splitlines()[:-1] == [f"The worker {address} cannot see {frames}/frame_0000.dng."]
 
 
+@pytest.mark.parametrize("problem", ["has a folder of its own at", "cannot write in"])
+def test_a_worker_that_would_write_elsewhere_or_nowhere_is_named(cluster, bracket, tmp_path, problem):
+    (out := tmp_path / "out").mkdir()
+    mount = "mount -t tmpfs tmpfs" if "own" in problem else 'mount --bind -o ro "$0"'
+    prefix = ("unshare", "--mount", "sh", "-c", f'{mount} "$0" && exec "$@"', str(out))
+    if not shutil.which("unshare") or subprocess.run([*prefix, "true"], capture_output=True).returncode:
+        pytest.skip("needs the right to make a mount namespace")
+    with extra_worker(cluster, prefix=prefix) as address, pytest.raises(tilehdr.TilehdrError) as refusal:
+        tilehdr.merge(bracket.paths, out / "a.jpg", client=cluster.client, work_dir=tmp_path)
+    assert str(refusal.value).startswith(f"The worker {address} {problem} {out}") and not list(out.iterdir())
+
+
 def test_a_parts_error_reaches_the_client_with_the_workers_name(cluster, bracket, tmp_path):
     frame = shutil.copy(bracket.paths[0], tmp_path)
     with pytest.raises(tilehdr.InputError, match=r"On the worker tcp://127\.0\.0\.1:\d+: .*no such file"):
