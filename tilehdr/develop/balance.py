@@ -101,7 +101,7 @@ def balance(window: np.ndarray, radiance: Radiance, neutral: Neutral) -> np.ndar
     layout, period = radiance.layout, radiance.layout.period
     gains = np.array([1 / neutral[radiance.camera.channels.index(colour)] for colour in layout.colours], np.float32)
     if not layout.is_mosaic:
-        window *= gains
+        window *= np.tile(gains, (window.shape[1], 1)) if window.ndim == 3 else gains  # NumPy is slow on rows of 3
         return window
     for row, cell_row in enumerate(gains.reshape(period, period)):
         window[row::period] *= np.tile(cell_row, -(-window.shape[1] // period))[: window.shape[1]]
