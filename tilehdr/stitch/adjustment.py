@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from tilehdr.stitch.matching import Link
 from tilehdr.stitch.view import Lens, View
 
-_POINTS = 120  # of each link, at most
+_POINTS, _ALL_POINTS = 120, 50_000  # of each link, and of all together, at most
 _INDEPENDENT = 10  # The errors of one link's matches are alike, and count as this many.
 # How far a lens's a, b and c, and its centre as a share of the diagonal, usually are from 0.
 _USUAL = np.array([0.002, 0.03, 0.005, 0.005, 0.005])
@@ -57,7 +57,8 @@ def adjust(
 ) -> list[View]:
     """Bring the rays of matches together, by Gauss-Newton steps on a Cauchy loss. `kinds`: each view's prior."""
     chosen = [np.flatnonzero(link.inliers) for link in links]
-    chosen = [each[:: -(-len(each) // _POINTS)] for each in chosen]
+    most = int(np.clip(_ALL_POINTS / len(links), _INDEPENDENT, _POINTS))
+    chosen = [each[np.linspace(0, len(each) - 1, min(most, len(each))).astype(int)] for each in chosen]
     counts = [len(each) for each in chosen]
     points = np.concatenate([link.points[each] for link, each in zip(links, chosen, strict=True)])
     spread = np.concatenate([link.spread[each] for link, each in zip(links, chosen, strict=True)])
@@ -114,7 +115,8 @@ def adjust(
         step /= max(np.abs(step).max() / 0.3, 1)
         rotations = Rotation.from_rotvec(step[: 3 * len(views)].reshape(-1, 3)).as_matrix() @ rotations
         unknowns = unknowns + step[3 * len(views) :].reshape(-1, 6)
-        if not turns_only and np.abs(step[: 3 * len(views)]).max() * focal.max() < 0.05:
+        # Done when the step was a small part of the unknowns' standard deviations.
+        if not turns_only and -step @ pull < 0.003 * size:
             break
         # Angles shrink as the focal length grows, which a straight step follows badly. So they catch up in between.
         turns_only = np.abs(step[3 * len(views) :: 6]).max() > 0.01

@@ -47,7 +47,8 @@ def place_from_grid(
                 for members in groups:
                     if members[0] in expected and members[0] not in placed:
                         put(placed, members, _mean([expected[each] @ loose[each].rotation.T for each in members]))
-            best = max(best, placed, key=len)
+            if len(best := max(best, placed, key=len)) == len(everything):
+                return best
     for index in blank:
         if index not in best:
             poles = [pole for pole in _POLES if _is_enclosed(pole, best)]
@@ -137,13 +138,14 @@ def _mean(rotations: Sequence[np.ndarray]) -> np.ndarray:
 
 def _fits(new: dict[int, View], placed: dict[int, View], thumbnails: Sequence[np.ndarray]) -> bool:
     """Whether the new views take no other's place, touch some, and agree with most that they touch."""
-    agreements = []
-    for (index, view), (other, theirs) in product(new.items(), placed.items()):
-        apart = angle_between(view.axis, theirs.axis)
-        if apart * view.lens.focal < 2 * _UNEVEN * min(view.lens.shape):
+    agreements, others = [], np.array(list(placed))
+    axes = np.array([view.axis for view in placed.values()])
+    for index, view in new.items():
+        apart = angle_between(view.axis, axes)
+        if apart.min() * view.lens.focal < 2 * _UNEVEN * min(view.lens.shape):
             return False
-        if apart < view.lens.reach + theirs.lens.reach:
-            agreements.append(_agreement(view, thumbnails[index], theirs, thumbnails[other]))
+        for other in others[apart < 2 * view.lens.reach]:
+            agreements.append(_agreement(view, thumbnails[index], placed[other], thumbnails[other]))
     return sum(agreements) > 0
 
 

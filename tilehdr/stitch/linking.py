@@ -72,14 +72,11 @@ def link_up(features: Sequence[Features], priors: Sequence[LensPrior], kinds: li
         fit = _extended(fit, more, priors, kinds)
     if fit.links and len(kinds) <= _MOST_ZOOMED and fit.mean_error > 0.7 * features[0].factor:
         # The lens may have been zoomed between the pictures, with no record of it.
-        own_priors, own_kinds = (
-            [LensPrior(view.lens.shape, view.lens.focal, 0.3) for view in fit.views],
-            range(len(kinds)),
-        )
-        if (
-            free := Fit(adjust(fit.views, own_priors, own_kinds, fit.links), fit.links)
-        ).mean_error < fit.mean_error / 2:
-            return _refined(free, own_priors, list(own_kinds))
+        own_priors = [LensPrior(view.lens.shape, view.lens.focal, 0.3) for view in fit.views]
+        own_kinds = list(range(len(kinds)))
+        free = Fit(adjust(fit.views, own_priors, own_kinds, fit.links), fit.links)
+        if free.mean_error < fit.mean_error / 2:
+            return _refined(free, own_priors, own_kinds)
     return _refined(fit, priors, kinds)
 
 

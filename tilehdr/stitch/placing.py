@@ -55,9 +55,8 @@ def place_features(
     kept = sorted(views)
     middle, span = longitudes([views[index] for index in kept])
     # A full circle starts and ends where the shooting did.
-    turn = rotation_of(
-        -middle if span < 2 * pi else pi - float(bearings(views[kept[0]].axis + views[kept[-1]].axis)[0]), 0, 0
-    )
+    ends = float(bearings(views[kept[0]].axis + views[kept[-1]].axis)[0])
+    turn = rotation_of(-middle if span < 2 * pi else pi - ends, 0, 0)
     final = [View(number, views[index].lens, turn @ views[index].rotation) for number, index in enumerate(kept)]
     return Placement(
         positions=tuple(positions[index] for index in kept),
@@ -87,20 +86,18 @@ def _lens_priors(positions: Sequence[Position]) -> tuple[list[LensPrior], list[i
 
 
 def _levelled(views: dict[int, View], positions: Sequence[Position], features: Sequence[Features]) -> dict[int, View]:
-    rolls = [
-        _HELD.get(positions[index].frame.camera.orientation, 0) * (positions[index].orientation == 1) for index in views
-    ]
-    held = np.array(
-        [view.rotation @ rotation_of(0, 0, -roll) for view, roll in zip(views.values(), rolls, strict=True)]
-    )
+    def upright(view: View) -> np.ndarray:
+        position = positions[view.position]
+        roll = _HELD.get(position.frame.camera.orientation, 0) if position.orientation == 1 else 0
+        return view.rotation @ rotation_of(0, 0, -roll)
+
+    held = np.array(list(map(upright, views.values())))
     turn = levelling(held)
     if np.mean((turn @ held)[:, 1, 1] < -0.5) > 0.15:
         # Nobody shoots over the zenith and on, upside down. The camera lay on its side, and the bright side is up.
-        left = sum(
-            float(np.subtract(*(half.mean() for half in np.array_split(features[index].thumbnail, 2, axis=1))))
-            for index in views
-        )
-        turn = levelling(held @ rotation_of(0, 0, -pi / 2 if left > 0 else pi / 2))
+        halves = [np.array_split(features[index].thumbnail, 2, axis=1) for index in views]
+        is_left_up = sum(left.mean() - right.mean() for left, right in halves) > 0
+        turn = levelling(held @ rotation_of(0, 0, -pi / 2 if is_left_up else pi / 2))
     return {index: replace(view, rotation=turn @ view.rotation) for index, view in views.items()}
 
 
