@@ -15,7 +15,7 @@ from tilehdr.jobs import panorama as panorama_job
 from tilehdr.jobs import video as video_job
 from tilehdr.jobs.merge import Result
 from tilehdr.jobs.panorama import Panorama
-from tilehdr.settings import Location, Settings, changed
+from tilehdr.settings import Location, Settings, changed, extended
 from tilehdr.stitch.settings import PanoramaSettings
 from tilehdr.writers.zarr_result import to_xarray
 
@@ -113,7 +113,7 @@ def panorama(
     _check_arguments(settings, client, progress)
     if not isinstance(card, str | os.PathLike) or "\0" in str(card):
         raise InputError(f"The card cannot be {card!r}. Give the path or URL of a folder.")
-    observer, chosen = Observer(progress), changed(PanoramaSettings.of(settings), changes, "tilehdr.panorama")
+    observer, chosen = Observer(progress), changed(extended(PanoramaSettings, settings), changes, "tilehdr.panorama")
     found = panorama_job.card_in(os.fspath(card), chosen, observer)
     return panorama_job.stitch(found, _paths_of(output), chosen, observer, client)
 
@@ -157,7 +157,7 @@ def video(
     >>> tilehdr.video("clip", ["clip.mp4", "out/%04d.dng"], fps=25)
     """
     _check_arguments(settings, client, progress)
-    observer, chosen = Observer(progress), changed(VideoSettings.of(settings), changes, "tilehdr.video")
+    observer, chosen = Observer(progress), changed(extended(VideoSettings, settings), changes, "tilehdr.video")
     video_job.video(clip, _paths_of(output), chosen, observer, client)
     return observer.warnings
 
@@ -187,7 +187,7 @@ def stream(clip: Iterable[Any], settings: Settings | None = None, **changes: Any
     if isinstance(clip, str | os.PathLike) or not isinstance(clip, Iterable):
         raise InputError(f"{clip!r} is not a series of frames. Give arrays or paths one by one, or use tilehdr.video.")
     _check_arguments(settings)
-    chosen = changed(VideoSettings.of(settings), changes, "tilehdr.stream")
+    chosen = changed(extended(VideoSettings, settings), changes, "tilehdr.stream")
     return map(to_xarray, stream_frames(clip, chosen, warnings.warn))
 
 

@@ -142,6 +142,11 @@ def changed(settings: S, changes: Mapping[str, Any], where: str) -> S:
     return replace(settings, **{match_key(name, names, where): value for name, value in changes.items()})
 
 
+def extended(kind: type[S], settings: Settings | None) -> S:
+    """The same settings, as those of a job that has more."""
+    return kind(**{each.name: getattr(settings, each.name) for each in fields(settings)}) if settings else kind()
+
+
 def section(settings: Settings, title: str) -> dict[str, Any]:
     """The values under one heading of the help."""
     names = (setting.name for setting in fields(settings) if setting.metadata.get("section") == title)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any
 
 from tilehdr.errors import InputError
 from tilehdr.option import option
@@ -58,10 +58,6 @@ class VideoSettings(Settings):
             object.__setattr__(self, "fps", str(_rate(self.fps)))
         if self.frames is not None:
             object.__setattr__(self, "frames", _span(self.frames))
-
-    @classmethod
-    def of(cls, settings: Settings | None) -> Self:
-        return cls(**{each.name: getattr(settings, each.name) for each in fields(settings)}) if settings else cls()
 
     @property
     def for_stills(self) -> Settings:

@@ -98,9 +98,12 @@ def _export_part(exports: Exports, store: WorkStore, part: int) -> list[str]:
     try:
         return work.finish(output) if work.is_begun() else work.write_alone(output, radiance)
     except Exception:
-        if is_written(store, output, settings):  # by the same part, run twice at once
-            return []
-        raise
+        if not is_written(store, output, settings):
+            raise
+        # The same part ran twice at once, and this one may have written into the drafts after the other cleared them.
+        if index_of(output):
+            discard_drafts(output)
+        return []
 
 
 class _Work:

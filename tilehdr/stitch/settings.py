@@ -1,8 +1,7 @@
 """The settings of a panorama. Imports no NumPy, so that `--help` is quick."""
 
 import os
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import dataclass
 
 from tilehdr.errors import InputError
 from tilehdr.formats.limits import MAX_FRAMES
@@ -63,7 +62,3 @@ class PanoramaSettings(Settings):
                 if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
                     raise InputError(f"{name} cannot be {path!r}. Give a path.")
                 object.__setattr__(self, name, absolute(path))
-
-    @classmethod
-    def of(cls, settings: Settings | None) -> Self:
-        return cls(**{each.name: getattr(settings, each.name) for each in fields(settings)}) if settings else cls()

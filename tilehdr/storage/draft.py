@@ -66,6 +66,8 @@ class DiskDraft:
             self.write(key, data)
         with FileLock(self._folder / "moving.lock"):
             if not self._is_moved():
+                if not self._new.exists():  # A twin of this part has published it, and cleared the drafts.
+                    raise DamagedError(f"the draft of {self._output} is missing")
                 self._moving.touch()
                 move(self._new, self._place)
         log.debug("Wrote %s", self._output)

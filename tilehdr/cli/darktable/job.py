@@ -23,7 +23,7 @@ from tilehdr.engine.observer import Observer
 from tilehdr.errors import InputError
 from tilehdr.formats.text import read_toml
 from tilehdr.formatting import counted, time_text
-from tilehdr.settings import Settings
+from tilehdr.settings import Settings, extended
 
 if TYPE_CHECKING:
     from tilehdr.batch.card import Card, Shot
@@ -125,7 +125,7 @@ def _stitch(card: "Card", settings: Settings, panel: _Panel) -> None:
     allow_scipy()
     output = panel.new_output(_shots_of(card), "_panorama")
     del panel.frames_of[output]  # Only the result tells which of them are in it.
-    positions = stitch(card, [output], PanoramaSettings.of(settings), panel).positions
+    positions = stitch(card, [output], extended(PanoramaSettings, settings), panel).positions
     panel.frames_of[output] = [source for position in positions for source in position]
 
 
