@@ -32,7 +32,7 @@ from tilehdr.fuse.spectral import SIZE
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.model import SensorModel
 from tilehdr.sensor.overview import shrink
-from tilehdr.simd import LANES, fma, splat, total
+from tilehdr.simd import IN_ONE_REGISTER, LANES, fma, splat, total
 from tilehdr.simulate.scene import load_scene
 from tilehdr.simulate.shoot import Shoot
 
@@ -57,13 +57,14 @@ def cpu_seconds(work: Callable[[], object], runs: int = 5) -> float:
 
 @numba.njit
 def _multiply_add(rounds: int, start: float) -> float:
-    """Twelve independent chains in registers: as many multiply-adds as a core can issue."""
+    """Independent chains in twelve registers: as many multiply-adds as a core can issue."""
     x, y = splat(start), splat(start / 2)
     a, b, c, d, e, f = splat(0), splat(1), splat(2), splat(3), splat(4), splat(5)
     g, h, i, j, k, m = splat(6), splat(7), splat(8), splat(9), splat(10), splat(11)
     for _ in range(rounds):
         a, b, c, d, e, f = fma(x, y, a), fma(x, y, b), fma(x, y, c), fma(x, y, d), fma(x, y, e), fma(x, y, f)
-        g, h, i, j, k, m = fma(x, y, g), fma(x, y, h), fma(x, y, i), fma(x, y, j), fma(x, y, k), fma(x, y, m)
+        if IN_ONE_REGISTER:
+            g, h, i, j, k, m = fma(x, y, g), fma(x, y, h), fma(x, y, i), fma(x, y, j), fma(x, y, k), fma(x, y, m)
     return total(a + b + c + d + e + f + g + h + i + j + k + m)
 
 
@@ -98,7 +99,7 @@ def measure(scene: Path | None, against_bm3d: bool) -> bool:
         fuse_tile(stack, box, box, bracket, Fusion())
     calls = [call.args for call in spy.call_args_list[:2]]  # the two at full size
     fusing = cpu_seconds(lambda: fuse_tile(stack, box, box, bracket, Fusion()))
-    peak = 10**7 * 12 * 2 * LANES / cpu_seconds(lambda: _multiply_add(10**7, 1e-3)) / 1e9
+    peak = 10**7 * (12 if IN_ONE_REGISTER else 6) * 2 * LANES / cpu_seconds(lambda: _multiply_add(10**7, 1e-3)) / 1e9
     rates = " and ".join(f"{gigaflops(arguments):.0f}" for arguments in calls)
     print(f"  fusion: {fusing / megapixels:.3f} CPU s a megapixel; its passes {rates} GFLOP/s")
     for kernel in HOT:
