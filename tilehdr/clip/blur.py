@@ -19,7 +19,7 @@ from tilehdr.sensor.stabiliser import VarianceStabiliser
 _SAMPLED = 128  # plane pixels along the side of a window in which sharpness is measured
 
 
-def blurs(bracket: Bracket, images: Sequence[Any], homographies: Sequence[np.ndarray]) -> list[float]:
+def exposure_blurs(bracket: Bracket, images: Sequence[Any], homographies: Sequence[np.ndarray]) -> list[float]:
     """Each frame's stops of fine contrast below the sharpest shorter exposure. The first of an exposure speaks for it.
 
     `homographies` lead from the plane pixels of one frame to those of each.

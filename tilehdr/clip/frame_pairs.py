@@ -13,7 +13,7 @@ from tilehdr.align.motion import Motion, estimate_motions, matching_pair
 from tilehdr.align.registration import global_motion
 from tilehdr.align.window import read_light, relight
 from tilehdr.box import Box
-from tilehdr.clip.blur import as_blurred, blurs
+from tilehdr.clip.blur import as_blurred, exposure_blurs
 from tilehdr.clip.decoding import DecodedFrame, FrameDecoder
 from tilehdr.clip.deflicker import light_change, moved
 from tilehdr.clip.frame_cache import FrameCache
@@ -165,7 +165,7 @@ class FramePairs:
             lights[shorter] = lights[shorter].copy()
             relight(lights[shorter], curves[shorter], correction, colour_indices(bracket.layout), False)
         longer, images = 1 - shorter, [each.image for each in frames]
-        if blurs(bracket, images, [np.eye(3), np.array(forth.homography)])[longer] > BLURRED / 2:
+        if exposure_blurs(bracket, images, [np.eye(3), np.array(forth.homography)])[longer] > BLURRED / 2:
             to_longer, grain = np.array((back if shorter else forth).homography), bracket.models[0].grain[0]
             pair = curves[shorter], curves[longer]
             lights[shorter] = as_blurred(lights[shorter], lights[longer], to_longer, pair, grain)

@@ -9,7 +9,7 @@ from typing import Any
 from tilehdr.align.homography import enlarge
 from tilehdr.align.motion import Motion, estimate_motions
 from tilehdr.box import Grid
-from tilehdr.clip.blur import blurs
+from tilehdr.clip.blur import exposure_blurs
 from tilehdr.clip.footage import StreamFootage
 from tilehdr.clip.settings import VideoSettings
 from tilehdr.clip.sliding_window import SlidingWindow, open_sliding_window
@@ -38,7 +38,7 @@ def merge_frame(sliding: SlidingWindow, number: int) -> Radiance:
     arrays, tile, pairs = MemoryArrays(), tile_sides(spec)[0], sliding.pairs
     if sliding.shares_flow:
         placed = [enlarge(member.homography, overview_factor(spec.plane_shape)) for member in members]
-        softness = blurs(bracket, [each.image for each in decoded], placed)
+        softness = exposure_blurs(bracket, [each.image for each in decoded], placed)
         sources = [
             Source(pairs.light(each.index), pairs.path(decoded[0].index, each.index), Motion(gain=gain, blur=blur))
             for each, gain, blur in zip(decoded, gains, softness, strict=True)

@@ -18,7 +18,7 @@ from tilehdr.readers.recognise import Headerless
 from tilehdr.readers.table import PICTURE, READERS
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.storage.paths import absolute, children
-from tilehdr.storage.sources import base_name, is_url, is_zarr, join, natural_order, open_source, reading
+from tilehdr.storage.sources import base_name, is_url, is_web, is_zarr, join, natural_order, open_source, reading
 
 _RECORDING = re.compile(r"\.(mlv|m\d\d|mov|mp4|m4v|mkv|mts|m2ts|mxf|avi)$", re.IGNORECASE)
 _TRIED = 3  # files of each suffix, in case the first is damaged
@@ -62,7 +62,7 @@ def _is_folder(name: str) -> bool:
     if not is_url(name):
         return Path(name).is_dir()
     # Object stores list a file as its own only child. A web server's files are named in a CSV.
-    return not name.startswith(("http:", "https:")) and children(name) not in ([], [base_name(name)])
+    return not is_web(name) and children(name) not in ([], [base_name(name)])
 
 
 def _in_folder(folder: str, headerless: Headerless | None, warn: Warn) -> list[Entry]:

@@ -9,7 +9,7 @@ from tilehdr.formats.timing import plausible_rate
 from tilehdr.readers.tiff_windows import open_tiff
 from tilehdr.sensor.frame import Warn
 from tilehdr.storage.paths import children
-from tilehdr.storage.sources import base_name, join, natural_order, parent, reading
+from tilehdr.storage.sources import base_name, is_web, join, natural_order, parent, reading
 
 _TIMECODES, _FRAME_RATE = 51043, 51044
 _DROP_FRAME = 0x40
@@ -29,7 +29,7 @@ def rate_and_timecode(source: str) -> tuple[Fraction | None, str | None]:
 
 def sound_beside(source: str, warn: Warn) -> tuple[str | None, int]:
     """The WAV file in a frame's folder, and how many of the folder's frames come before that one."""
-    if source.startswith(("http:", "https:")):  # A web server lists no folders.
+    if is_web(source):  # A web server lists no folders.
         return None, 0
     folder = parent(source)
     names = sorted((name for name in children(folder) if not name.startswith(".")), key=natural_order)

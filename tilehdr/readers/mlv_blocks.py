@@ -9,7 +9,7 @@ from typing import BinaryIO, NamedTuple
 
 from tilehdr.errors import InputError
 from tilehdr.storage.paths import children
-from tilehdr.storage.sources import base_name, damaged, exists, join, open_source, parent, reading, size_of
+from tilehdr.storage.sources import base_name, damaged, exists, is_web, join, open_source, parent, reading, size_of
 
 _BLOCK = struct.Struct("<4sIQ")  # type, size and microseconds
 _FILE = struct.Struct("<4sI8xQHH4xH10xII")
@@ -74,7 +74,7 @@ def later_parts(source: str) -> dict[int, str]:
     stem, _, suffix = source.rpartition(".")
     if suffix.lower() != "mlv":
         return {}
-    if source.startswith(("http:", "https:")):  # A web server lists no folders.
+    if is_web(source):  # A web server lists no folders.
         found: dict[int, str] = {}
         while len(found) < 100 and exists(name := f"{stem}.M{len(found):02}"):
             found[len(found)] = name

@@ -19,7 +19,7 @@ def is_url(source: str) -> bool:
     return re.match(r"[A-Za-z][\w+.-]+(://|::)", source) is not None
 
 
-def _is_web(source: str) -> bool:
+def is_web(source: str) -> bool:
     return source.startswith(("http:", "https:"))
 
 
@@ -107,7 +107,7 @@ def is_zarr(source: str) -> bool:
     marks = ("zarr.json", ".zarray", ".zgroup")
     if not is_url(source):
         return any(exists(join(source, mark)) for mark in marks)
-    if _is_web(source) and "?" in source:  # A mark would only lengthen the query, and the file itself would answer.
+    if is_web(source) and "?" in source:  # A mark would only lengthen the query, and the file itself would answer.
         return False
     with reading(source), _reaching(source) as (files, path):
         return any(files.exists(f"{path.rstrip('/')}/{mark}") for mark in marks)
@@ -157,7 +157,7 @@ def _refuse_folder(error: OSError) -> None:
 
 def match_wildcards(source: str) -> list[str]:
     """Expand what the shell did not. A name that exists is never a pattern."""
-    if not re.search(r"[*?[]", source) or _is_web(source) or exists(source):
+    if not re.search(r"[*?[]", source) or is_web(source) or exists(source):
         return [source]
     # Brackets are more often part of a folder's name than a set of characters.
     for pattern in (source.replace("[", "[[]"), source):
