@@ -10,4 +10,5 @@ def test_the_benchmark_measures_every_figure_at_a_tiny_size():
     run = subprocess.run([sys.executable, BENCHMARK, *tiny], capture_output=True, text=True)
     verdicts = [line for line in run.stdout.splitlines() if "≤" in line]
     assert len(verdicts) == 3, run.stderr
-    assert verdicts[-1].endswith("| met |")
+    # Whether a target of time or memory is met says nothing at this size.
+    assert all(float(line.split(" | ")[1]) > 0 for line in verdicts)

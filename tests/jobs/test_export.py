@@ -175,9 +175,9 @@ def test_a_large_store_is_cleared_in_parts_once_the_outputs_are_written(frames, 
     assert clear["name"] == "clear" and clear["parts"] > 1
     run(work, *[stage["name"] for stage in stages[:-1]])
     assert "still needed. Run these parts first:\n  export 0" in command("part", work, "clear", 0).stderr
-    before = sum(map(len, contents(work).values()))
     run(work, "export", "clear", "fuse")
-    assert missing(work) == {} and sum(map(len, contents(work).values())) < before / 10
+    left = [key.split("/arrays/")[1] for key in contents(work) if "/arrays/" in key and not key.endswith(".json")]
+    assert missing(work) == {} and sorted(left) == ["hdr/c/0/0", "stack/c/0/0/0/0"]
     command_json("finish", work)
     assert not list(work.iterdir())
     command_json(*words, "--overwrite")

@@ -37,11 +37,13 @@ def clear_stage(store: WorkStore) -> Stage | None:
 
 def clear_part(store: WorkStore, part: int) -> None:
     if clearing := store.reread("clearing", Clearing):  # or the job is over
-        for folder in _numbered_folders(store, ARRAYS):
-            if zlib.crc32(folder.encode()) % clearing.parts == part:
-                # A twin may have been quicker. zarr raises ValueError for a file, as the last row's chunks are.
-                with suppress(FileNotFoundError, ValueError):
-                    store.objects.discard_folder(folder)
+        for key in _branches(store, ARRAYS):
+            if zlib.crc32(key.encode()) % clearing.parts == part:
+                with suppress(FileNotFoundError):  # A twin may have been quicker.
+                    try:
+                        store.objects.discard_folder(key)
+                    except ValueError:  # zarr's word for a file
+                        store.objects.discard([key])
         store.save(f"{CLEAR}/{part}", True)
 
 
@@ -50,13 +52,17 @@ def _missing(store: WorkStore, parts: int) -> list[int]:
     return [part for part in range(parts) if str(part) not in done]
 
 
-def _numbered_folders(store: WorkStore, folder: str) -> Iterator[str]:
-    """Rows of chunks, and the pieces of each part of an export: the first places where the tree branches by number."""
+def _branches(store: WorkStore, folder: str) -> Iterator[str]:
+    """Frames, rows of chunks, the chunks of a first row, and the pieces of each part of an export.
+
+    The name alone decides, not what lies beside it: other parts are deleting that, and all must cut the tree alike.
+    """
     path = join(str(store.location), folder)
     # Object stores list a file as its own child, without end.
     names = [name for name in children(path) if "." not in name] if folder.count("/") < _DEEPEST else []
     for name in names:
-        if name.isdecimal() and len(names) > 1:
+        # In a chunk's key, 0 may be an axis that is not cut at all.
+        if name.isdecimal() and (name != "0" or "/c/" not in f"{folder}/"):
             yield f"{folder}/{name}"
         else:
-            yield from _numbered_folders(store, f"{folder}/{name}")
+            yield from _branches(store, f"{folder}/{name}")
