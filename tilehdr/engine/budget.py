@@ -22,7 +22,7 @@ MB = 10**6
 # Python with NumPy, Numba, OpenCV, Dask and zarr loaded, and room to compile the kernels.
 BASELINE = 360 * MB
 # Larger jobs go to disk even if they fit, because they take long enough to be worth resuming.
-_MOST_IN_MEMORY = 1100 * MB
+_MOST_IN_MEMORY = 1200 * MB
 _TILE = 512  # plane pixels: 1024 of a Bayer sensor's
 _SMALLEST_TILE = 64
 _BAND_ROWS = 40  # of the stack, which the collapse copies at a time
@@ -51,7 +51,7 @@ class MemoryModel:
         return pixels * len(self.spec.frames) * (self.spec.layout.planes + 1) * 2
 
     def frame(self, frame: Frame, shape: tuple[int, int]) -> int:
-        return prod(shape) * self.spec.layout.planes * (2 if frame.dtype in ("uint8", "uint16") else 4)
+        return prod(shape) * self.spec.layout.planes * frame.sample_bytes
 
     def overviews(self) -> int:
         cells = Box.of(self.spec.plane_shape).shrink(overview_factor(self.spec.plane_shape))
@@ -74,7 +74,7 @@ class MemoryModel:
         whole = max(0 if frame.windowed else 3 * self.frame(frame, self.spec.plane_shape) for frame in self.spec.frames)
         if any(READERS[frame.reader].native and not frame.isolated for frame in self.spec.frames):
             whole += whole // 3 + HELPER_MEMORY  # LibRaw runs in a process of its own, which sends the frame over
-        window = max(4 * self.frame(frame, window_shape(frame)) for frame in self.spec.frames)
+        window = max((12 if frame.coded else 4) * self.frame(frame, window_shape(frame)) for frame in self.spec.frames)
         block = pixels(BLOCK + 128)
         tile_pixels, region_pixels = pixels(tile + 2 * self.spec.halo), pixels(region + 2 * self.spec.halo)
         working = 40 if planes in (3, 4) else 62  # other layouts are rearranged into four planes

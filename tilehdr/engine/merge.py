@@ -20,6 +20,7 @@ from tilehdr.engine.result import as_radiance
 from tilehdr.engine.spec import CHUNK, MergeSpec
 from tilehdr.parallel import for_each
 from tilehdr.readers import inputs
+from tilehdr.readers.image_file import values_of
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.frame import Frame, Warn
 from tilehdr.sensor.radiance import Radiance
@@ -80,11 +81,11 @@ def merge_files(spec: MergeSpec, arrays: Arrays, tile: int, workers: int, warn: 
     def read(index: int) -> tuple[Any, Frame]:
         frame = spec.frames[index]
         opened = files.enter_context(inputs.open_windows(frame)) if frame.windowed else None
-        image, frame = inputs.decode(frame) if opened is None else (opened, frame)
+        image, frame = inputs.copy_of(frame) if opened is None else (opened, frame)
         copy = is_copied(frame) and (frame.windowed or arrays.location is not None)
         for window in windows_of(frame):
             read_window(spec, index, image, window, arrays, copy)
-        return arrays.array(f"frames/{index}") if copy else image, frame
+        return values_of(frame, arrays.array(f"frames/{index}") if copy else image), frame
 
     with ExitStack() as files:
         images, frames = zip(*for_each(read, range(len(spec.frames)), workers), strict=True)

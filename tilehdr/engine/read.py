@@ -12,6 +12,7 @@ from tilehdr.box import Box, Grid, covered
 from tilehdr.engine.plan import Plan
 from tilehdr.engine.spec import CHUNK, MergeSpec
 from tilehdr.readers import inputs
+from tilehdr.readers.image_file import values_of
 from tilehdr.sensor.frame import Frame
 from tilehdr.sensor.overview import overview_factor, shrink
 from tilehdr.storage.work_store import Arrays, WorkStore
@@ -48,7 +49,7 @@ def read_part(store: WorkStore, part: int) -> None:
             for number in range(start, min(start + count, len(windows))):
                 read_window(plan, index, image, windows[number], store, is_copied(frame))
         return
-    image, frame = inputs.decode(frame)
+    image, frame = inputs.copy_of(frame)
     if store.location is None:
         store.images[index] = image
     for window in windows_of(frame):
@@ -92,9 +93,12 @@ def open_images(store: WorkStore) -> Iterator[list[Any]]:
     """Each frame's image, as something that slices."""
     with ExitStack() as files:
         yield [
-            store.array(f"frames/{index}")
-            if is_copied(frame) and index not in store.images
-            else files.enter_context(_open_source(store, index))
+            values_of(
+                frame,
+                store.array(f"frames/{index}")
+                if is_copied(frame) and index not in store.images
+                else files.enter_context(_open_source(store, index)),
+            )
             for index, frame in enumerate(Plan.of(store).frames)
         ]
 
@@ -109,7 +113,10 @@ def _open_source(store: WorkStore, index: int) -> Iterator[Any]:
 
 
 def read_window(spec: MergeSpec, index: int, image: Any, window: Box, arrays: Arrays, copy: bool) -> None:
-    """Put a window of frame `index`, in plane pixels, into the frame's overview and, if asked, into its copy."""
+    """Put a window of frame `index`, in plane pixels, into the frame's overview and, if asked, into its copy.
+
+    `image` holds codes if the frame is `coded`.
+    """
     frame, layout = spec.frames[index], spec.layout
     pixels = np.asarray(image[spec.in_image(window).slices])
     if copy:
@@ -117,7 +124,7 @@ def read_window(spec: MergeSpec, index: int, image: Any, window: Box, arrays: Ar
         kept = arrays.create(f"frames/{index}", layout.image_shape(frame.shape), chunks, pixels.dtype)
         kept[spec.in_image(window).slices] = pixels
     factor = overview_factor(spec.plane_shape)
-    cells = shrink(layout.split(pixels), factor)
+    cells = shrink(layout.split(np.asarray(values_of(frame, pixels))), factor)
     shape, chunks = (Box.of(each).shrink(factor).shape for each in (spec.plane_shape, window_shape(frame)))
     overview = arrays.create(f"overviews/{index}", (2, layout.planes, *shape), (2, layout.planes, *chunks), np.float32)
     overview[:, :, *window.shrink(factor).slices] = cells

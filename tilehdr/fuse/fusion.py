@@ -24,7 +24,7 @@ def fuse_tile(stack: np.ndarray, box: Box, core: Box, bracket: Bracket, fusion: 
         from tilehdr.fuse.paper import fuse_paper
 
         return fuse_paper(stack, box, core, bracket, fusion)
-    inside, scales = core.relative_to(box).slices, spatial.PRESETS[fusion.preset]
+    inside, scales = core.relative_to(box).slices, spatial.scales_for(fusion.preset, bracket)
     if fusion.strength == 0:
         return temporal.collapse(stack, bracket).light[:, *inside]
     light = spatial.denoise(temporal.collapse(stack, bracket), box, core, bracket, scales, fusion.strength)

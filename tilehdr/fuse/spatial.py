@@ -16,7 +16,7 @@ from tilehdr.sensor.layout import Layout
 # The passes on the image reduced by each factor, from full size down.
 Scales = dict[int, Passes]
 
-# A second pass leaves even areas so smooth that they look like wax. This share of the noise is put back, as fine grain.
+# A second or a firm pass leaves even areas as smooth as wax. This share of the noise is put back, as fine grain.
 SPARED = 0.03
 
 _LOCAL = Pass(Lattice(4, 8, 4), level=4.0, flat=1.1, negligible=0.004)
@@ -36,6 +36,20 @@ PRESETS: dict[str, Scales] = {
         4: _QUARTER,
     },
 }
+
+
+# Demosaicking and compression leave a developed picture's noise in clumps, which a search for similar patches would
+# follow. One firmer pass does as well as two, in a quarter of the time.
+_FIRM = _LOCAL._replace(level=6.0, flat=1.15)
+_DEVELOPED: dict[str, Scales] = {
+    "fast": {1: (_FIRM._replace(lattice=Lattice(6, 8, 4)),), 4: _QUARTER},
+    "balanced": {1: (_FIRM,), 4: _QUARTER},
+}
+
+
+def scales_for(preset: str, bracket: Bracket) -> Scales:
+    """None has a wider halo than the preset's own."""
+    return (PRESETS | _DEVELOPED if bracket.models[bracket.reference].developed else PRESETS)[preset]
 
 
 def halo(scales: Scales, layout: Layout) -> int:
@@ -73,7 +87,7 @@ def denoise(collapsed: Collapsed, box: Box, core: Box, bracket: Bracket, scales:
     values, noise = curve.stabilise(*(mirrored(image, box, area) for image in collapsed))
     passes = _for_noise(scales[1], 1, bracket, strength)
     result = filter_layout(values, noise, area, targets[0], passes, curve.black, layout)
-    if len(passes) > 1:
+    if len(passes) > 1 or bracket.models[bracket.reference].developed:
         result += np.float32(SPARED) * (values[:, *targets[0].relative_to(area).slices] - result)
     del values, noise
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tilehdr.box import Box
+from tilehdr.box import Box, Grid
 from tilehdr.formats.windows import Windows, shifted
 from tilehdr.readers import layer_colour
 from tilehdr.readers.frame_list import Entry
@@ -55,6 +55,19 @@ def linear_windows(frame: Frame, image: ImageFile) -> Windows:
     return Windows(frame.layout.image_shape(frame.shape), np.dtype(frame.dtype), partial(_read, frame, image))
 
 
+def codes_of(frame: Frame, image: ImageFile) -> np.ndarray:
+    """The stored values of a `coded` frame."""
+    return _with_clipped_fringe(frame, image, Box.of(frame.shape))
+
+
+def values_of(frame: Frame, copy: Any) -> Any:
+    """The linear values in a copy of a frame, which slices like an array."""
+    if not (frame.coded and frame.response):
+        return copy
+    curve = _response_curve(frame.response)
+    return Windows(copy.shape, np.dtype(frame.dtype), lambda box: _decoded(copy[box.slices], 255, curve))
+
+
 def _read(frame: Frame, image: ImageFile, box: Box) -> np.ndarray:
     wanted = shifted(box, frame.origin)
     present = wanted.intersect(Box.of(image.frame.shape))
@@ -77,19 +90,30 @@ def _with_clipped_fringe(frame: Frame, image: ImageFile, box: Box) -> np.ndarray
     may_ring = frame.response and (image.lossy or frame.response.source != "stated")  # or is a copy of a JPEG
     if not frame.response or not may_ring or image.is_float or frame.banded:  # Bands must not overlap.
         return image.pixels[box.slices]
+    around = box.grow(_FRINGE).intersect(Box.of(image.frame.shape))
+    stored, code = np.asarray(image.pixels[around.slices]), image.full_scale / 255
+    top, planes = np.argmax(frame.response.light), frame.layout.planes
+    lowest = code * (top - np.interp(np.arange(256), (1, (2 * _FRINGE + 1) ** 2), _FRINGE_CODES))
+    lowest[0] = image.full_scale
+    clipped, whole = stored.copy(), Box.of(stored.shape)
+    for band in Grid.over(whole, max(32, _PIXELS_AT_ONCE // whole.right), whole.right):
+        wider = band.grow(_FRINGE).intersect(whole)
+        colours = np.atleast_3d(stored)[wider.slices][..., :planes]
+        fringe = _fringe(colours, int(code * (top - _TOP_CODES)), lowest.astype(stored.dtype))
+        target = np.atleast_3d(clipped)[band.slices][..., :planes]
+        np.maximum(target, fringe[band.relative_to(wider).slices] * stored.dtype.type(image.full_scale), out=target)
+    return clipped[box.relative_to(around).slices]
+
+
+def _fringe(colours: np.ndarray, top: int, lowest: np.ndarray) -> np.ndarray:
+    """Which samples count as clipped. `lowest` has the level for each count of neighbours at or above `top`."""
     import cv2  # Helpers that decode RAW files do without it.
 
-    around = box.grow(_FRINGE).intersect(Box.of(image.frame.shape))
-    stored, code = np.array(image.pixels[around.slices]), image.full_scale / 255
-    colours, top = np.atleast_3d(stored)[..., : frame.layout.planes], np.argmax(frame.response.light)
-    side = 2 * _FRINGE + 1
-    at_top = (colours >= int(code * (top - _TOP_CODES))).view(np.uint8)
-    counts = cv2.boxFilter(at_top, -1, (side, side), normalize=False, borderType=cv2.BORDER_CONSTANT)
-    lowest = code * (top - np.interp(np.arange(256), (1, side**2), _FRINGE_CODES))
-    lowest[0] = image.full_scale
-    fringe = colours >= np.atleast_3d(cv2.LUT(counts, lowest.astype(stored.dtype)))
-    np.copyto(colours, stored.dtype.type(image.full_scale), where=fringe)
-    return stored[box.relative_to(around).slices]
+    if not (at_top := colours >= top).any():
+        return at_top
+    window = (2 * _FRINGE + 1,) * 2
+    counts = cv2.boxFilter(at_top.view(np.uint8), -1, window, normalize=False, borderType=cv2.BORDER_CONSTANT)
+    return colours >= np.atleast_3d(cv2.LUT(counts, lowest))
 
 
 def _linear(frame: Frame, image: ImageFile, stored: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from tilehdr.formats import limits
 from tilehdr.formats.quantities import Values, parse_gamma
 from tilehdr.readers import layers, reconcile
 from tilehdr.readers.frame_list import Entry, is_frame_list, read_frame_list
-from tilehdr.readers.image_file import ImageFile, linear_windows
+from tilehdr.readers.image_file import ImageFile, codes_of, linear_windows, values_of
 from tilehdr.readers.isolation import isolated, stop_helpers_soon
 from tilehdr.readers.recognise import Headerless, open_images
 from tilehdr.readers.table import PICTURE, READERS
@@ -28,7 +28,7 @@ Input = str | PathLike[str] | Entry
 # A decoder that takes longer has hung. Both allow for a slow network.
 HEADER_SECONDS = 120
 _SECONDS_A_MEGAPIXEL = 5
-_AHEAD_SAMPLES = 100 * 10**6  # the most that is decoded before a plan has counted the memory
+_AHEAD_BYTES = 220 * 10**6  # the most that is decoded before a plan has counted the memory
 _ahead: dict[tuple[str, int], Future[tuple[np.ndarray, Frame]]] = {}
 
 
@@ -152,10 +152,10 @@ def open_windows(frame: Frame) -> Iterator[Any]:
 @contextmanager
 def decoding_ahead(frames: Sequence[Frame]) -> Iterator[None]:
     """Decode the first frames in a thread, so that `decode` finds them ready. Only for a process with one job."""
-    pool, room = ThreadPoolExecutor(1, "decode"), _AHEAD_SAMPLES
+    pool, room = ThreadPoolExecutor(1, "decode"), _AHEAD_BYTES
     try:
         for frame in frames:
-            room -= prod(frame.layout.image_shape(frame.shape))
+            room -= prod(frame.layout.image_shape(frame.shape)) * frame.sample_bytes
             if room >= 0 and not frame.windowed and (frame.source, frame.page) not in _ahead:
                 _ahead[frame.source, frame.page] = pool.submit(_decode_safely, frame)
         yield
@@ -166,6 +166,12 @@ def decoding_ahead(frames: Sequence[Frame]) -> Iterator[None]:
 
 def decode(frame: Frame) -> tuple[np.ndarray, Frame]:
     """A whole frame, and its description with the levels and the camera's colour filled in."""
+    copy, frame = copy_of(frame)
+    return np.asarray(values_of(frame, copy)), frame
+
+
+def copy_of(frame: Frame) -> tuple[np.ndarray, Frame]:
+    """As `decode`, but in the smallest form, which `values_of` reads."""
     begun = _ahead.pop((frame.source, frame.page), None)
     return begun.result() if begun and not begun.cancel() else _decode_safely(frame)
 
@@ -188,5 +194,8 @@ def _decode(frame: Frame) -> tuple[np.ndarray, Frame]:
         image, frame = READERS[frame.reader].load().decode(frame)
         reconcile.check_levels(frame)
         return image, frame
+    if frame.coded:
+        with READERS[frame.reader].load().open_image_files(frame.source) as images:
+            return codes_of(frame, images[frame.page]), frame
     with open_windows(frame) as windows:
         return windows[...], frame

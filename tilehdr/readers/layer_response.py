@@ -80,7 +80,10 @@ def with_response(frame: Frame, image: ImageFile, response: Response | None) -> 
     gain = 1 / white
     if response:
         gain *= np.interp(_MID_GREY, _CODES, _stated_curve(frame, image)) / np.interp(_MID_GREY, _CODES, response.light)
-        frame = replace(frame, response=response, dtype="float32", white=(image.full_scale,) * frame.layout.planes)
+        is_plain = image.alpha is None and frame.shape == image.frame.shape and not any(frame.origin)
+        coded = is_plain and image.frame.dtype == "uint8" and not frame.windowed
+        white_levels = (image.full_scale,) * frame.layout.planes
+        frame = replace(frame, response=response, coded=coded, dtype="float32", white=white_levels)
     return replace(frame, camera=replace(frame.camera, baseline_exposure=round(log2(gain), 3) + 0.0))
 
 

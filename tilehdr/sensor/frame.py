@@ -84,7 +84,13 @@ class Frame:
     isolated: bool = False  # decode it in a helper process, which a damaged file may crash
     merged: bool = False  # the file is a result of tilehdr
     response: Response | None = None  # what reading undoes instead of `encoding`, in a developed frame
+    coded: bool = False  # a copy of it holds its 8-bit codes, a quarter of the size of its values
     packing: str = ""  # how a file without a header stores its samples
+
+    @property
+    def sample_bytes(self) -> int:
+        """At most, in a copy of it."""
+        return 1 if self.coded else 2 if self.dtype in ("uint8", "uint16") else 4
 
 
 def stated_exposures(frames: Sequence[Frame]) -> list[float] | None:
