@@ -22,7 +22,7 @@ MB = 10**6
 # Python with NumPy, Numba, OpenCV, Dask and zarr loaded, and room to compile the kernels.
 BASELINE = 360 * MB
 # Larger jobs go to disk even if they fit, because they take long enough to be worth resuming.
-_MOST_IN_MEMORY = 1200 * MB
+_MOST_IN_MEMORY = 1150 * MB
 _TILE = 512  # plane pixels: 1024 of a Bayer sensor's
 _SMALLEST_TILE = 64
 _BAND_ROWS = 40  # of the stack, which the collapse copies at a time

@@ -5,10 +5,10 @@ from typing import Any, BinaryIO
 import imagecodecs
 import numpy as np
 import tifffile
-from isal import isal_zlib
 
 from tilehdr.box import Box
 from tilehdr.formats.ifd import Kind
+from tilehdr.writers.deflate import deflate
 from tilehdr.writers.request import Request
 from tilehdr.writers.writer import FileWriter, Source, padded
 
@@ -23,7 +23,7 @@ class BigTiffWriter(FileWriter):
     def encode(self, level: int, tile: Box, light: np.ndarray) -> bytes:
         predict = imagecodecs.floatpred_encode if self.request.is_linear else imagecodecs.delta_encode
         predicted: Any = predict(padded(self.samples(light), self.tile), axis=-2)
-        return isal_zlib.compress(predicted, 1)
+        return deflate(predicted)
 
     def join(self, source: Source, file: BinaryIO) -> None:
         request = self.request

@@ -6,7 +6,6 @@ from typing import Any, BinaryIO
 
 import imagecodecs
 import numpy as np
-from isal import isal_zlib
 from tifffile import COMPRESSION, PREDICTOR
 
 from tilehdr.box import Box
@@ -17,6 +16,7 @@ from tilehdr.formats.ifd import Field, Kind
 from tilehdr.formats.windows import per_pixel
 from tilehdr.sensor import opcodes
 from tilehdr.sensor.radiance import Radiance
+from tilehdr.writers.deflate import deflate
 from tilehdr.writers.tiff_fields import append, by_code, image_fields, strip_fields
 from tilehdr.writers.writer import padded
 
@@ -39,7 +39,7 @@ def encode_tile(radiance: Radiance, dtype: np.dtype, box: Box, light: np.ndarray
         return samples.tobytes()
     whole = padded(samples, tile_shape(radiance.shape))
     predicted: Any = imagecodecs.floatpred_encode(whole, axis=1, dist=_distance(radiance))
-    return isal_zlib.compress(predicted, 1)  # as small as by libdeflate, in less than half the time
+    return deflate(predicted)
 
 
 def write_raw_image(

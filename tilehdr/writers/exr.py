@@ -7,10 +7,10 @@ import struct
 from typing import BinaryIO
 
 import numpy as np
-from isal import isal_zlib
 
 from tilehdr.box import Box
 from tilehdr.develop.colour import SPACES
+from tilehdr.writers.deflate import deflate
 from tilehdr.writers.request import LINEAR_UNIT, Request
 from tilehdr.writers.writer import FileWriter, Source
 
@@ -27,7 +27,7 @@ class ExrWriter(FileWriter):
         pairs = rows.reshape(-1).view("<u2")
         split = np.concatenate([pairs.astype(np.uint8), (pairs >> 8).astype(np.uint8)])
         split[1:] = split[1:] - split[:-1] + np.uint8(128)
-        data = isal_zlib.compress(split.data, 1)
+        data = deflate(split)
         if len(data) >= rows.nbytes:
             data = rows.tobytes()  # which a reader tells by its size
         return struct.pack("<5i", tile.left // self.tile[1], tile.top // self.tile[0], 0, 0, len(data)) + data
