@@ -163,6 +163,16 @@ def total(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def pair_sums(_: Any, first: Any, second: Any) -> Any:
+    """The sums of adjacent lanes: eight of `first`, then eight of `second`. Four rounds total sixteen vectors."""
+
+    def build(builder: Builder, first: Value, second: Value) -> Value:
+        return builder.fadd(*(_shuffle(builder, first, second, range(start, 2 * LANES, 2)) for start in (0, 1)))
+
+    return _emit(_lanes(_lanes, _lanes), build)
+
+
+@intrinsic
 def below(_: Any, first: Any, second: Any) -> Any:
     """A bit for each lane where first < second."""
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests.support.sensor_models import true_response
-from tilehdr.align import highlights
+from tilehdr.align import borrowing, highlights
 from tilehdr.align.homography import Edges, positions_of
 from tilehdr.align.kriging import PHASES, REACH, SIDE, colour_indices, kriging_weights
 from tilehdr.align.matching import Matcher
@@ -54,6 +54,8 @@ def test_steepest_pixels():
 
 
 def plain_warp(light, layout, curve, positions):
+    if layout.colours == "RGB":
+        return np.concatenate([plain_warp(plane[None], Layout("Y"), curve, positions) for plane in light])
     period, offset = layout.period, root_offset(curve)
     roots = layout.join((light + offset) ** 0.25)
     out = np.empty((layout.planes, *positions.shape[:2]))
@@ -71,7 +73,7 @@ def plain_warp(light, layout, curve, positions):
     return out
 
 
-@pytest.mark.parametrize("colours", ["GRBG", "GMYC", "Y", X_TRANS.colours])
+@pytest.mark.parametrize("colours", ["GRBG", "GMYC", "Y", "RGB", X_TRANS.colours])
 def test_warp(colours):
     layout = Layout(colours)
     curve = LONG._replace(clip=np.full(layout.planes, 0.125, np.float32))
@@ -112,14 +114,14 @@ def test_excess():
 @pytest.mark.parametrize("colours", ["GRBG", "RGB", X_TRANS.colours])
 def test_transfer(colours):
     layout = Layout(colours)
-    known, clipped, noise = clipped_pair(layout.planes, (5, 6))
+    known, clipped, noise = clipped_pair(layout.planes, (5, 70))
     guide, got = np.abs(0.7 * known + 0.3 * noise), np.zeros_like(known)
     clip, gain, floor = (np.full(layout.planes, value, np.float32) for value in (0.12, 1e-4, 1e-7))
     places, weights = highlights.neighbours(layout)
     highlights._transfer(known, clipped, guide, clip, gain, floor, places, weights, got)
     for site, y, x in np.argwhere(clipped):
         planes, down, along, colour = places[site].T
-        at = planes, (y + down).clip(0, 4), (x + along).clip(0, 5)
+        at = planes, (y + down).clip(0, 4), (x + along).clip(0, 69)
         taps = weights[site] * (guide[site, y, x] < 0.12)
         weight, limits = taps * ~clipped[at] * (guide[at] < 0.12), taps * clipped[at] * (guide[at] < known[at])
         level = (known[at].clip(0) + guide[at]) / 2 + 0.125 / 128
@@ -154,8 +156,8 @@ def test_borrowing(spread):
     if spread > 1:
         confidence[50:101, 50:101] = 0
     got = np.full((1, 4), 2, np.float32)
-    highlights._borrow(cut, clipped, depth, light, confidence, np.array([75]), np.array([75]), highlights.DONORS, got)
-    v, u = (spread * highlights.DONORS + 75).T
+    borrowing._average(cut, clipped, depth, light, confidence, np.array([75]), np.array([75]), borrowing.DONORS, got)
+    v, u = (spread * borrowing.DONORS + 75).T
     own, lost, theirs = cut[:, 75, 75], clipped[:, 75, 75], light[:, v, u]
     distance = 2 * (depth[75, 75] - depth[v, u]) ** 2 + ((own[:, None] - cut[:, v, u]) ** 2).mean(axis=0)
     weight = (confidence[v, u] / (1 + distance / 0.05**2)) ** 2 / np.sqrt(1 + np.arange(len(v)))

@@ -1,8 +1,6 @@
 """The samples that the reference clips, taken from a shorter frame with no false colour.
 
 The shorter frame gives a pixel's ratios between colours, and the reference's unclipped samples give its brightness.
-Where the shorter frame saw something else, or nothing, similar pixels nearby give those ratios, or failing
-them the white balance.
 """
 
 from functools import cache
@@ -10,33 +8,23 @@ from functools import cache
 import cv2
 import numpy as np
 
+from tilehdr.align.borrowing import borrow
 from tilehdr.align.kriging import colour_indices
-from tilehdr.jit import kernel
+from tilehdr.jit import inlined, kernel
 from tilehdr.sensor.bracket import Bracket
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.stabiliser import Trust, VarianceStabiliser
+from tilehdr.simd import advance, pointer
 
 # The confidence that a pixel's motion earns, by its Trust. Beyond a frame's edge its mirror image is a fair hint.
 _PRIOR = np.array([0.2, 0.3, 1, 1], np.float32)
 _TOLERANCE = 0.12  # the relative difference between the frames at which confidence is a half
 _SURE = 0.8  # from this confidence up the shorter frame is used as it is
-_USELESS = 0.05  # and below this a pixel is no donor
 _SLIP = 0.04  # of the squared central difference: what a slip of a fraction of a pixel leaves
-_SIMILAR = 0.05  # the difference in the reference, over its clip level, at which a donor counts a quarter
-_RIM = 0.05  # the weight of a donor that is unclipped where the pixel is clipped
-_WHITE = 3e-4  # the donors' weight, each at most 1, below which a highlight fades to white
 _DIAGONAL = 0.35  # the weight of a diagonal neighbour
 _DOUBT = 4.0  # times its noise variance, which a squared change of brightness must exceed
-
-
-def _spiral(count: int, reach: float) -> np.ndarray:
-    """Offsets (y, x) in all directions, denser near the centre."""
-    turn = np.arange(count)
-    radius, angle = 1 + (reach - 1) * (turn / count) ** 2, turn * np.pi * (3 - 5**0.5)
-    return np.rint([radius * np.sin(angle), radius * np.cos(angle)]).astype(np.int64).T.copy()
-
-
-DONORS = _spiral(64, 24)
+_RUN = 64  # samples of a row that are worked on together
+_ZERO, _TINY, _HALF, _ONE = np.float32([0, 1e-12, 0.5, 1])
 
 
 def fill_highlights(
@@ -76,53 +64,8 @@ def fill_highlights(
                 saturated = (plane >= clip).view(np.uint8)
                 trust[highlights & (cv2.dilate(saturated, np.ones((3, 3), np.uint8)) > saturated)] = Trust.NONE
     elif (wanted := highlights & (confidence < _SURE)).any():
-        _mend(known, clipped, warped, np.where(highlights, confidence, 1), wanted, bracket)
+        borrow(known, clipped, warped, np.where(highlights, confidence, 1), wanted, bracket)
         trust[wanted] = Trust.DOUBTFUL
-
-
-def _mend(
-    known: np.ndarray,
-    clipped: np.ndarray,
-    warped: np.ndarray,
-    confidence: np.ndarray,
-    wanted: np.ndarray,
-    bracket: Bracket,
-) -> None:
-    """Blend the `wanted` pixels' clipped samples with what they borrow, as far as confidence in them is lacking."""
-    bound = np.float32(np.median(known[:, wanted][clipped[:, wanted]]))
-    cut = known / bound
-    # Pixels at the rim of a clipped area are barely above the clip level: tell them from those deep inside.
-    depth = cv2.blur(cut.mean(axis=0), (5, 5))
-    rows, columns = np.nonzero(wanted)
-    # Without a white balance, the scene is taken to be grey on average.
-    neutral = np.array(bracket.neutral or np.nanmean(cut[:, ::4, ::4], axis=(1, 2)).clip(1e-3), np.float32)
-    guess = _whitened(cut[:, wanted], clipped[:, wanted], neutral, colour_indices(bracket.layout)).T.copy()
-    donors = np.where(clipped, warped / bound, cut)
-    _borrow(
-        cut,
-        clipped,
-        depth,
-        donors,
-        np.maximum(confidence - np.float32(_USELESS), 0),
-        rows.copy(),
-        columns.copy(),
-        DONORS,
-        guess,
-    )
-    own = warped[:, wanted]
-    warped[:, wanted] = np.where(clipped[:, wanted], own + (bound * guess.T - own) * (1 - confidence[wanted]) ** 2, own)
-
-
-def _whitened(cut: np.ndarray, clipped: np.ndarray, neutral: np.ndarray, colours: np.ndarray) -> np.ndarray:
-    """(plane, n) pixels with their clipped samples raised towards white: the guess for light that no frame saw."""
-    balanced = cut / neutral[:, None]
-    unclipped = (balanced * ~clipped).sum(axis=0) / np.maximum((~clipped).sum(axis=0), 1)
-    others = (colours[:, None] != colours).astype(np.float32)
-    opposed = others @ balanced / np.maximum(others.sum(axis=1, keepdims=True), 1)
-    white = balanced.max(axis=0) * cut.min(axis=0).clip(0, 1) ** 4
-    return (np.maximum(np.maximum(balanced, opposed), np.maximum(unclipped, white)) * neutral[:, None]).astype(
-        np.float32
-    )
 
 
 @cache
@@ -191,8 +134,10 @@ def _transfer(
     Each colour has a ratio of its own. Their mean counts as far as it stands out from their scatter and the noise.
     """
     planes, height, width = known.shape
-    zero, one, two = np.float32(0), np.float32(1), np.float32(2)
-    sums, totals = np.empty((2, places[:, :, 3].max() + 1), np.float32)
+    colours = places[:, :, 3].max() + 1
+    # For each colour, and then for the clipped neighbours: the weighted sum of the changes, and of the weights.
+    sums, totals = np.empty((colours + 1, _RUN), np.float32), np.empty((colours + 1, _RUN), np.float32)
+    noise, ratios = np.empty(_RUN, np.float32), np.empty((3, _RUN), np.float32)
     # Deep in a highlight, no neighbour measures the ratio or bounds it, and the guide stands as it is.
     telling = np.zeros((height + 2, width + 2), np.bool_)
     for site in range(planes):
@@ -207,91 +152,56 @@ def _transfer(
         for x in range(width):
             near[x] = telling[y, x] | telling[y, x + 1] | telling[y, x + 2]
         for site in range(planes):
-            for x in range(width):
-                if not (near[x] and clipped[site, y, x]):
+            start = 0
+            while start < width:
+                if not (near[start] and clipped[site, y, start]):
+                    start += 1
                     continue
-                value = guide[site, y, x]
-                for colour in range(len(sums)):
-                    sums[colour] = totals[colour] = 0
-                noise, dark = zero, known[site, y, x] / np.float32(128)
-                bounds = limits = zero
-                for at in range(places.shape[1] if value < clip[site] else 0):
-                    plane, colour, weight = places[site, at, 0], places[site, at, 3], weights[site, at]
-                    v = np.uint32(min(max(y + places[site, at, 1], 0), height - 1))
-                    u = np.uint32(min(max(x + places[site, at, 2], 0), width - 1))
-                    first, second = known[plane, v, u], guide[plane, v, u]
-                    level = (max(first, zero) + max(second, zero)) / two + dark
-                    if clipped[plane, v, u]:
-                        if second < first:
-                            bounds += weight * (first - second) / level
-                            limits += weight
-                    elif second < clip[plane] and first == first:
-                        sums[colour] += weight * (first - second) / level
-                        totals[colour] += weight
-                        noise += weight * weight * (gain[plane] * level + floor[plane]) / (level * level)
-                total = change = square = zero
-                for colour in range(len(sums)):
-                    if totals[colour] > 0:
-                        total += totals[colour]
-                        change += sums[colour]
-                        square += sums[colour] * sums[colour] / totals[colour]
-                if total > 0:
-                    change /= total
-                    power = change * change
-                    change *= max(
-                        one - max(np.float32(_DOUBT) * noise / (total * total), square / total - power) / power, zero
-                    )
-                if limits > 0:
-                    # Clipped samples are lower bounds: they tell only that the guide is too dark.
-                    change += max(bounds / limits - change, zero) * limits / (limits + total)
-                value *= (two + change) / (two - change) if abs(change) < np.float32(1.9) else one
-                out[site, y, x] = max(value, known[site, y, x])
+                # The first and the last column go alone, since their neighbours are moved inwards.
+                count = max(min(_RUN, width - 1 - start), 1) if start else 1
+                sums[:], totals[:], noise[:] = 0, 0, 0
+                bounds = advance(pointer(known[site, y]), start)
+                for at in range(places.shape[1]):
+                    plane, colour = places[site, at, 0], places[site, at, 3]
+                    row = plane * height + min(max(y + places[site, at, 1], 0), height - 1)
+                    offset = row * width + min(max(start + places[site, at, 2], 0), width - 1)
+                    firsts, seconds = advance(pointer(known), offset), advance(pointer(guide), offset)
+                    lost, own = advance(pointer(clipped), offset), np.uint64(colour)
+                    weight, limit, slope, base = weights[site, at], clip[plane], gain[plane], floor[plane]
+                    for x in range(count):
+                        first, second, is_lost = firsts[x], seconds[x], lost[x] != 0
+                        level = (max(first, _ZERO) + max(second, _ZERO)) * _HALF + bounds[x] * np.float32(1 / 128)
+                        measures, limits = ~is_lost & (second < limit) & (first == first), is_lost & (second < first)
+                        share = weight / level
+                        sums[own, x] += share * (first - second) if measures else _ZERO
+                        totals[own, x] += weight if measures else _ZERO
+                        noise[x] += share * share * (slope * level + base) if measures else _ZERO
+                        sums[-1, x] += share * (first - second) if limits else _ZERO
+                        totals[-1, x] += weight if limits else _ZERO
+                _ratios(sums, totals, noise, ratios)
+                for x in range(start, start + count):
+                    if near[x] & clipped[site, y, x]:
+                        value = guide[site, y, x]
+                        value *= ratios[0, x - start] if value < clip[site] else _ONE
+                        out[site, y, x] = max(value, known[site, y, x])
+                start += count
 
 
-@kernel
-def _borrow(
-    cut: np.ndarray,
-    clipped: np.ndarray,
-    depth: np.ndarray,
-    light: np.ndarray,
-    confidence: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    donors: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Average the `light` of similar pixels, each scaled as a whole to fit what the reference, `cut`, knows here.
-
-    `out` comes with the guess that stands if no donor is alike. Deep inside a highlight, the spiral is widened.
-    """
-    planes, height, width = cut.shape
-    sums = np.empty(planes)
-    for pixel in range(len(rows)):
-        y, x = rows[pixel], columns[pixel]
-        for plane in range(planes):
-            sums[plane] = 0
-        total, spread = 0.0, 1
-        while total < _WHITE and spread < 10:
-            for index in range(len(donors)):
-                v, u = y + spread * donors[index, 0], x + spread * donors[index, 1]
-                if not (0 <= v < height and 0 <= u < width and confidence[v, u] > 0):
-                    continue
-                here, there, least, distance, share = 0.2, 0.2, 0.0, 2 * (depth[y, x] - depth[v, u]) ** 2, 1.0
-                for plane in range(planes):
-                    distance += (cut[plane, y, x] - cut[plane, v, u]) ** 2 / planes
-                    if clipped[plane, y, x]:
-                        least = max(least, cut[plane, y, x] / max(light[plane, v, u], 0.01))
-                        share = share if clipped[plane, v, u] else _RIM
-                    else:
-                        here += max(cut[plane, y, x], 0)
-                        there += max(light[plane, v, u], 0)
-                scale = max(here / there, least)
-                weight = share * (confidence[v, u] / (1 + distance / _SIMILAR**2)) ** 2 / np.sqrt(1 + index)
-                if weight > 0 and least < 3:  # not NaN, where the reference has no data
-                    total += weight
-                    for plane in range(planes):
-                        sums[plane] += weight * np.sqrt(max(scale * light[plane, v, u], 0))
-            spread *= 3
-        white = max(_WHITE - total, 0)
-        for plane in range(planes):
-            out[pixel, plane] = ((sums[plane] + white * np.sqrt(max(out[pixel, plane], 0))) / (total + white)) ** 2
+@inlined
+def _ratios(sums: np.ndarray, totals: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
+    """Leave the ratios of a run in the first row of `out`."""
+    out[:] = 0
+    for colour in range(len(sums) - 1):
+        for x in range(_RUN):
+            out[0, x] += sums[colour, x]
+            out[1, x] += totals[colour, x]
+            out[2, x] += sums[colour, x] * sums[colour, x] / max(totals[colour, x], _TINY)
+    for x in range(_RUN):
+        total, limits = max(out[1, x], _TINY), totals[-1, x]
+        change = out[0, x] / total
+        power = max(change * change, _TINY)
+        doubt = max(np.float32(_DOUBT) * noise[x] / (total * total), out[2, x] / total - power)
+        change *= max(_ONE - doubt / power, _ZERO)
+        # Clipped samples are lower bounds: they tell only that the guide is too dark.
+        change += max(sums[-1, x] - change * limits, _ZERO) / (limits + total)
+        out[0, x] = (_ONE + _HALF * change) / (_ONE - _HALF * change) if abs(change) < np.float32(1.9) else _ONE

@@ -10,6 +10,7 @@ from functools import cache
 import numpy as np
 
 from tilehdr.sensor.layout import Layout
+from tilehdr.simd import aligned_zeros
 
 SIDE = 8  # of the window, in image pixels; it starts REACH pixels before the position
 REACH = SIDE // 2 - 1
@@ -41,7 +42,7 @@ def kriging_weights(layout: Layout) -> np.ndarray:
     between = (y[:, None] - y) ** 2 + (x[:, None] - x) ** 2
     phase_y, phase_x = np.indices((PHASES, PHASES))[..., None, None] / PHASES
     to_target = (y - phase_y) ** 2 + (x - phase_x) ** 2
-    table = np.empty((period, PHASES, period, PHASES, len(colours), SIDE * SIDE), np.float32)
+    table = aligned_zeros(period, PHASES, period, PHASES, len(colours), SIDE * SIDE)
     for row, column in np.ndindex(period, period):
         sampled = sites[(row + y) % period, (column + x) % period]
         member = colours[:, None] == sampled
