@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from tilehdr.align.flow import better, residual_flow, tolerance_of
+from tilehdr.align.flow import Effort, better, residual_flow, tolerance_of
 from tilehdr.align.highlights import fill_highlights
 from tilehdr.align.homography import Edges, corners, positions_of, project, refine, translation
 from tilehdr.align.kriging import colour_indices
@@ -27,12 +27,13 @@ _SLACK = 12  # for the correction of the global motion within a block
 _STIFFNESS = 30  # of that correction, in pixels⁻²
 _MINOR = 3  # times shorter than the reference, from which a frame is followed only near highlights
 _SAME = 1.1  # exposures closer than this ratio count as equal
+_EFFORTS = {"fast": Effort(rough=True), "balanced": Effort(), "best": Effort(finest=0)}
 
 
 @dataclass(frozen=True)
 class Alignment:
     enabled: bool = True
-    finest: int = 0  # the pyramid level at which the flow stops
+    effort: Effort = _EFFORTS["balanced"]
     keep_hot_pixels: bool = False
     sparing: bool = False  # leave a much shorter frame out of blocks that have no highlight
     published: bool = False  # for the paper's methods: every frame is followed everywhere, and none is sharpened
@@ -41,7 +42,7 @@ class Alignment:
     def of(cls, preset: str, enabled: bool = True, keep_hot_pixels: bool = False, method: str = "wpca") -> "Alignment":
         return cls(
             enabled,
-            1 if preset == "fast" else 0,
+            _EFFORTS[preset if method == "wpca" or preset == "fast" else "best"],
             keep_hot_pixels,
             preset == "fast" and method == "wpca",
             method != "wpca",
@@ -219,8 +220,9 @@ def _follow(
         follows = (layer.mask > better(own, moves, stays, tolerance)) | better(own, stays, moves, tolerance)
         np.copyto(positions[part.slices], moved, where=follows[..., None] > 0)
     # A demosaiced picture has no more detail than its mosaic's planes, which are half its size.
-    finest = alignment.finest + (bracket.models[bracket.reference].developed and min(bracket.shape) > 2 * BLOCK)
-    flow = residual_flow(first, second, homography, positions, box.relative_to(area), finest, seed, needed)
+    is_demosaiced = bracket.models[bracket.reference].developed and min(bracket.shape) > 2 * BLOCK
+    effort = alignment.effort.less if is_demosaiced else alignment.effort
+    flow = residual_flow(first, second, homography, positions, box.relative_to(area), effort, seed, needed)
     if flow is None and not layers and homography is start and motion.homography == Motion.homography:
         return None, seen[area.relative_to(window).slices] * np.uint8(Trust.EXACT)
 

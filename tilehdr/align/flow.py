@@ -25,6 +25,17 @@ class Flow(NamedTuple):
     occluded: np.ndarray  # (y, x)
 
 
+class Effort(NamedTuple):
+    """How closely flow is followed."""
+
+    finest: int = 1  # the level of the pyramid at which it stops
+    rough: bool = False  # with fewer patches, and no step at full size afterwards
+
+    @property
+    def less(self) -> "Effort":
+        return Effort(self.finest + self.rough, True) if self.finest else Effort()
+
+
 def dense_flow(first: np.ndarray, second: np.ndarray, finest: int, rough: bool = False) -> np.ndarray:
     """DIS flow between 8-bit images, down to pyramid level `finest`. A `rough` one takes half the time."""
     solver = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
@@ -46,7 +57,7 @@ def residual_flow(
     homography: np.ndarray,
     rigid: np.ndarray,
     wanted: Box,
-    finest: int,
+    effort: Effort,
     seed: np.ndarray | None,
     needed: np.ndarray | None = None,
 ) -> Flow | None:
@@ -58,7 +69,6 @@ def residual_flow(
     Parameters
     ----------
     rigid : (y, x, 2), the positions in `second` that `homography` and the layers give.
-    finest : the level of the pyramid at which the flow stops.
     seed : (y, x, 2), a rough flow to start from, before the homography.
     needed : bool (y, x). If given, only what moves near these pixels is followed.
     """
@@ -72,13 +82,13 @@ def residual_flow(
     started = sample(second, cv2.perspectiveTransform(grid if seed is None else grid + seed[box.slices], placed))
     pair = to_bytes(first, started)
     # The way back serves only as a check, so it can be coarser.
-    forward, backward = dense_flow(*pair, finest, rough=finest > 0), dense_flow(*pair[::-1], finest + 1, rough=True)
+    forward, backward = dense_flow(*pair, *effort), dense_flow(*pair[::-1], *effort.less)
     reached = grid + forward
     if seed is not None:
         reached += sample_field(seed[box.slices], reached)
     positions, tolerance = cv2.perspectiveTransform(reached, placed), tolerance_of(first)
     followed = sample(second, positions)
-    if not finest:
+    if not effort.rough:
         _polish(first, second, positions, followed, tolerance)
     follows = better(first, still, followed, tolerance)
     layered = _length_squared(rigid - positions_of(placed, box.shape)) > 0.01

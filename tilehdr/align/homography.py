@@ -102,9 +102,13 @@ class Edges(NamedTuple):
         theirs = sample(other, project(homography, self.points)[None].astype(np.float32))[0]
         change, level = theirs - self.values, (theirs + self.values) / 2
         if self.whole and (each := int(np.isfinite(level).sum()) // _TONES):
-            bins = np.argsort(level)[: each * _TONES].reshape(_TONES, each)
-            tone = np.interp(level, level[bins[:, each // 2]], np.median(change[bins], axis=1))
-            change -= np.clip(tone, -_FORGIVEN * level, _FORGIVEN * level)
+            order = np.argsort(level)
+            level, changes = level[order], change[order]
+            medians = np.sort(changes[: each * _TONES].reshape(_TONES, each))[:, [(each - 1) // 2, each // 2]].mean(
+                axis=1
+            )
+            tone = np.interp(level, level[each // 2 :: each][:_TONES], medians)
+            change[order] = changes - np.minimum(np.maximum(tone, -_FORGIVEN * level), _FORGIVEN * level)
         return change / self.tolerance()
 
     def tolerance(self) -> np.ndarray:

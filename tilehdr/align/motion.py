@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from tilehdr.align.flow import dense_flow, residual_flow, squared
+from tilehdr.align.flow import Effort, dense_flow, residual_flow, squared
 from tilehdr.align.homography import enlarge, positions_of, reach, stretch, translation
 from tilehdr.align.layers import Layer, find_layers
 from tilehdr.align.matching import Matcher, halve, sample, sample_field, to_bytes
@@ -139,7 +139,9 @@ def displacements(
             homography = motions[index].on_overview(factor)
             first, second = matching_pair(bracket, overviews, factor, bracket.reference, index)
             first, rigid = relight_roughly(first, second, homography), positions_of(homography, first.shape)
-            if flow := residual_flow(first, second, homography, rigid, Box.of(first.shape), finest=1, seed=None):
+            if flow := residual_flow(
+                first, second, homography, rigid, Box.of(first.shape), Effort(rough=True), seed=None
+            ):
                 apart = flow.positions - rigid[flow.box.slices]
                 lengths[index, *flow.box.slices] = np.linalg.norm(apart, axis=2) * factor * bracket.layout.period
     return lengths

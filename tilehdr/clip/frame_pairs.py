@@ -170,8 +170,8 @@ class FramePairs:
             pair = curves[shorter], curves[longer]
             lights[shorter] = as_blurred(lights[shorter], lights[longer], to_longer, pair, grain)
         first, second = map(Matcher.of(curves[0], curves[1]).grey, lights)
-        finest = Alignment.of(self._settings.preset).finest
+        effort = Alignment.of(self._settings.preset).effort
         # The finer flow starts from the longer frame, whose highlights rest on it alone.
         if shorter:
-            return _Flows(*both_ways(first, second, forth, back, finest), (first, second))
-        return _Flows(*both_ways(second, first, back, forth, finest)[::-1], (first, second))
+            return _Flows(*both_ways(first, second, forth, back, effort), (first, second))
+        return _Flows(*both_ways(second, first, back, forth, effort)[::-1], (first, second))

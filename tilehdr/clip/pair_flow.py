@@ -6,7 +6,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from tilehdr.align.flow import residual_flow
+from tilehdr.align.flow import Effort, residual_flow
 from tilehdr.align.homography import Edges, positions_of, refine, translation
 from tilehdr.align.matching import sample_field
 from tilehdr.align.motion import Motion
@@ -27,13 +27,13 @@ class DenseMotion(NamedTuple):
 
 
 def both_ways(
-    first: np.ndarray, second: np.ndarray, forth: Motion, back: Motion, finest: int
+    first: np.ndarray, second: np.ndarray, forth: Motion, back: Motion, effort: Effort
 ) -> tuple[DenseMotion, DenseMotion]:
     """The motions between two matching images, from `first` and to it, given those on their overviews.
 
     Only one flow is found in full detail. The way back is coarse, and takes that one's inverse where the two agree.
     """
-    forward, backward = _follow(first, second, forth, finest), _follow(second, first, back, finest + 1)
+    forward, backward = _follow(first, second, forth, effort), _follow(second, first, back, effort.less)
     if forward.shifts is not None and backward.shifts is not None:
         inverse = -sample_field(forward.shifts, positions_of(np.eye(3), first.shape) + backward.shifts)
         apart = cv2.magnitude(*cv2.split(inverse - backward.shifts))
@@ -41,7 +41,7 @@ def both_ways(
     return forward, backward
 
 
-def _follow(first: np.ndarray, second: np.ndarray, motion: Motion, finest: int) -> DenseMotion:
+def _follow(first: np.ndarray, second: np.ndarray, motion: Motion, effort: Effort) -> DenseMotion:
     whole, start = Box.of(first.shape), np.array(motion.homography)
     positions, trust = np.empty((*whole.shape, 2), np.float32), np.full(whole.shape, Trust.WARPED, np.uint8)
     still = motion.homography == Motion.homography and not motion.layers
@@ -54,7 +54,7 @@ def _follow(first: np.ndarray, second: np.ndarray, motion: Motion, finest: int) 
         for layer in motion.layers:
             layered = positions_of(np.array(layer.homography) @ corner, area.shape)
             cv2.copyTo(layered, layer.mask_in(area, whole.shape), rigid)
-        flow = residual_flow(own, second, homography, rigid, inner, finest, motion.flow_in(area, whole.shape))
+        flow = residual_flow(own, second, homography, rigid, inner, effort, motion.flow_in(area, whole.shape))
         if flow:
             rigid[flow.box.slices] = flow.positions
             occluded = np.zeros(area.shape, bool)
