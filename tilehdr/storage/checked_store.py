@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Iterable
 from contextlib import suppress
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from zarr.core.sync import sync
 from zarr.errors import ArrayNotFoundError, ContainsArrayError
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
+from tilehdr.storage.chunk_files import BLOSC, ChunkFiles, write_whole
 from tilehdr.storage.faults import DamagedError
 from tilehdr.storage.sources import is_url, remote
 
@@ -31,6 +33,11 @@ class CheckedStore(WrapperStore[Store]):
             filesystem, path = remote(location)
             return cls(FsspecStore(AsyncFileSystemWrapper(filesystem, asynchronous=True), path=path))
         return cls(LocalStore(location))
+
+    @property
+    def folder(self) -> Path | None:
+        """None at a URL."""
+        return self._store.root if isinstance(self._store, LocalStore) else None
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         value = await self._store.get(key, prototype, byte_range)
@@ -53,8 +60,7 @@ class CheckedStore(WrapperStore[Store]):
     def create_array(self, path: str, shape: tuple[int, ...], chunks: tuple[int, ...], dtype: Any) -> "CheckedArray":
         """Make the array, unless another part has. Its chunks are compressed and carry a checksum."""
         if self.read(f"{path}/zarr.json") is None:
-            # Noise hardly compresses, so the cheapest codec gains nearly all there is to gain.
-            codecs = [BloscCodec(cname="lz4", clevel=1, shuffle="bitshuffle"), Crc32cCodec()]
+            codecs = [BloscCodec(**BLOSC), Crc32cCodec()]
             with suppress(ContainsArrayError):
                 array = zarr.create_array(self, name=path, shape=shape, chunks=chunks, dtype=dtype, compressors=codecs)
                 return CheckedArray(self, path, array)
@@ -65,7 +71,10 @@ class CheckedStore(WrapperStore[Store]):
         return None if value is None else value.to_bytes()
 
     def write(self, key: str, data: bytes) -> None:
-        sync(self._store.set(key, default_buffer_prototype().buffer.from_bytes(data)))
+        if self.folder:
+            write_whole(self.folder / key, data)
+        else:
+            sync(self._store.set(key, default_buffer_prototype().buffer.from_bytes(data)))
 
     def discard(self, keys: Iterable[str]) -> None:
         for key in keys:
@@ -95,12 +104,18 @@ class CheckedArray:
         # A chunk that exists is done, so one of all zeros has to be written too.
         self._array = array.with_config({"write_empty_chunks": True})
         self.shape, self.dtype, self.ndim, self.chunks = array.shape, array.dtype, array.ndim, array.chunks
+        self._files = store.folder and ChunkFiles(store.folder / path, self.shape, self.chunks, self.dtype)
 
     def __setitem__(self, index: Any, values: np.ndarray) -> None:
-        self._array[index] = values
+        if self._files and (spans := self._files.spans(index)) and self._files.are_whole(spans):
+            self._files.write(spans, values)
+        else:
+            self._array[index] = values
 
     def __getitem__(self, index: Any) -> np.ndarray:
         try:
+            if self._files and (spans := self._files.spans(index)) and (values := self._files.read(spans)) is not None:
+                return values
             return np.asarray(self._array[index])
         except _UNREADABLE as error:
             if damaged := self.discard_damaged(index):
