@@ -1,9 +1,10 @@
+import cv2
 import numpy as np
 import pytest
 
 from tests.support.results import CHART, LAYOUTS, X_TRANS, chart_scene, grey_scene, linear, patches, result_of
 from tilehdr.develop.bayer import interpolate_bayer
-from tilehdr.develop.demosaic import KNEE, demosaic, site_masks
+from tilehdr.develop.demosaic import KNEE, _pedestal, demosaic, site_masks
 from tilehdr.sensor.layout import BAYER_PATTERNS, Layout
 
 
@@ -49,6 +50,19 @@ def test_kernels_match_their_twin(pattern):
 @pytest.mark.parametrize("colours", LAYOUTS)
 def test_every_layout_gives_the_chart_its_colours(colours):
     np.testing.assert_allclose(patches(linear(result_of(chart_scene(), colours))), CHART, atol=2e-3)
+
+
+def test_the_logarithm_around_the_interpolation_matches_its_twin():
+    mosaic, knee, around = (
+        np.random.default_rng(0).normal(0.01, 0.02, (40, 50)).astype(np.float32),
+        0.003,
+        np.ones((3, 3)),
+    )
+    raised = mosaic + (pedestal := _pedestal(mosaic))
+    levels = np.sign(raised) * np.log1p(np.abs(raised) / np.float32(knee))
+    colours = plain_bayer(levels, "GRBG").clip(cv2.erode(levels, around), cv2.dilate(levels, around))
+    plain, inner = np.sign(colours) * np.expm1(np.abs(colours)) * knee - pedestal, np.s_[:, 12:-12, 12:-12]
+    np.testing.assert_allclose(demosaic(mosaic, Layout("GRBG"), "RGB", knee)[inner], plain[inner], atol=1e-5)
 
 
 def test_a_monochrome_sensor_gives_grey():

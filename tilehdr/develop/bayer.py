@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from tilehdr.jit import inlined, kernel
+from tilehdr.simd import pointer
 
 # Hamilton and Adams: the other colour of this row, interpolated, less this pixel's own.
 _DIFFERENCE = np.array([-0.25, 0.5, -0.5, 0.5, -0.25], np.float32)
@@ -28,12 +29,11 @@ def interpolate_bayer(mosaic: np.ndarray, pattern: str) -> np.ndarray:
     row_trust = _trust(cv2.filter2D(along_rows, -1, _SLOPE[None]), _ALONG, _ACROSS)
     column_trust = _trust(cv2.filter2D(along_columns, -1, _SLOPE[:, None]), _ACROSS, _ALONG)
 
-    own = np.zeros_like(mosaic)
-    _green_less_own(along_rows, along_columns, row_trust, column_trust, parity, own)
-    opposite = np.zeros_like(mosaic)
-    _green_less_opposite(own, parity, opposite)
+    own, opposite = np.zeros_like(mosaic), np.zeros_like(mosaic)
+    _green_less_own(along_rows, along_columns, row_trust, column_trust, own)
+    _green_less_opposite(own, opposite)
     colours = np.zeros((3, *mosaic.shape), np.float32)
-    _assemble(mosaic, own, opposite, row_trust, column_trust, parity, red_row, colours)
+    _assemble(np.ascontiguousarray(mosaic), own, opposite, row_trust, column_trust, parity, red_row, colours)
     return colours
 
 
@@ -42,68 +42,69 @@ def _trust(slope: np.ndarray, horizontal: np.ndarray, vertical: np.ndarray) -> n
     return np.reciprocal(variation, out=variation)
 
 
+# The kernels compute every pixel, which vectors do faster than every other one. They take each image as one long row.
+
+
 @inlined
-def _sides(row_trust: np.ndarray, column_trust: np.ndarray, y: int, x: int) -> tuple[float, float, float, float]:
+def _sides(row_trust: np.ndarray, column_trust: np.ndarray, at: int) -> tuple[float, float, float, float]:
     """How smooth colour is to the west, east, north and south."""
-    return row_trust[y, x - 2], row_trust[y, x + 2], column_trust[y - 2, x], column_trust[y + 2, x]
+    along, down, width = pointer(row_trust), pointer(column_trust), row_trust.shape[1]
+    return along[at - 2], along[at + 2], down[at - 2 * width], down[at + 2 * width]
 
 
 @kernel
 def _green_less_own(
-    rows: np.ndarray, columns: np.ndarray, row_trust: np.ndarray, column_trust: np.ndarray, parity: int, out: np.ndarray
+    along_rows: np.ndarray, along_columns: np.ndarray, row_trust: np.ndarray, column_trust: np.ndarray, out: np.ndarray
 ) -> None:
     """At red and blue sites, green less the site's own colour."""
-    for y in range(2, out.shape[0] - 2):
-        for x in range(2 + (y + parity) % 2, out.shape[1] - 2, 2):
-            west, east, north, south = _sides(row_trust, column_trust, y, x)
-            west, east, north, south = west * west, east * east, north * north, south * south
-            total = (
-                west * (rows[y, x] - rows[y, x - 1])
-                + east * (rows[y, x] - rows[y, x + 1])
-                + north * (columns[y, x] - columns[y - 1, x])
-                + south * (columns[y, x] - columns[y + 1, x])
-            )
-            out[y, x] = np.float32(0.5) * total / (west + east + north + south)
+    rows, columns, result, width = pointer(along_rows), pointer(along_columns), pointer(out), out.shape[1]
+    for at in range(2 * width, out.size - 2 * width):
+        west, east, north, south = _sides(row_trust, column_trust, at)
+        west, east, north, south = west * west, east * east, north * north, south * south
+        total = (
+            west * (rows[at] - rows[at - 1])
+            + east * (rows[at] - rows[at + 1])
+            + north * (columns[at] - columns[at - width])
+            + south * (columns[at] - columns[at + width])
+        )
+        result[at] = np.float32(0.5) * total / (west + east + north + south)
 
 
 @kernel
-def _green_less_opposite(own: np.ndarray, parity: int, out: np.ndarray) -> None:
+def _green_less_opposite(differences: np.ndarray, out: np.ndarray) -> None:
     """Green less blue at red sites, and green less red at blue ones, from the diagonals."""
-    for y in range(3, out.shape[0] - 3):
-        for x in range(3 + (y + parity + 1) % 2, out.shape[1] - 3, 2):
-            near = own[y - 1, x - 1] + own[y - 1, x + 1] + own[y + 1, x - 1] + own[y + 1, x + 1]
-            beside = own[y - 1, x - 3] + own[y - 1, x + 3] + own[y + 1, x - 3] + own[y + 1, x + 3]
-            beyond = own[y - 3, x - 1] + own[y - 3, x + 1] + own[y + 3, x - 1] + own[y + 3, x + 1]
-            out[y, x] = (np.float32(10) * near - beside - beyond) * np.float32(1 / 32)
+    own, result, width = pointer(differences), pointer(out), out.shape[1]
+    for at in range(3 * width + 1, out.size - 3 * width - 1):
+        up, down, top, bottom = at - width, at + width, at - 3 * width, at + 3 * width
+        near = own[up - 1] + own[up + 1] + own[down - 1] + own[down + 1]
+        beside = own[up - 3] + own[up + 3] + own[down - 3] + own[down + 3]
+        beyond = own[top - 1] + own[top + 1] + own[bottom - 1] + own[bottom + 1]
+        result[at] = (np.float32(10) * near - beside - beyond) * np.float32(1 / 32)
 
 
 @kernel
 def _assemble(
     mosaic: np.ndarray,
-    own: np.ndarray,
-    opposite: np.ndarray,
+    less_own: np.ndarray,
+    less_opposite: np.ndarray,
     row_trust: np.ndarray,
     column_trust: np.ndarray,
     parity: int,
     red_row: int,
     out: np.ndarray,
 ) -> None:
-    for y in range(2, mosaic.shape[0] - 2):
+    (height, width), samples, own, opposite = mosaic.shape, pointer(mosaic), pointer(less_own), pointer(less_opposite)
+    for y in range(2, height - 2):
         here = 0 if y % 2 == red_row else 2  # the colour that shares this row with green
-        for x in range(2 + (y + parity) % 2, mosaic.shape[1] - 2, 2):
-            green = mosaic[y, x] + own[y, x]
-            out[here, y, x] = mosaic[y, x]
-            out[1, y, x] = green
-            out[2 - here, y, x] = green - opposite[y, x]
-        for x in range(2 + (y + parity + 1) % 2, mosaic.shape[1] - 2, 2):
-            west, east, north, south = _sides(row_trust, column_trust, y, x)
-            share = np.float32(1) / (west + east + north + south)
-            first = (
-                west * own[y, x - 1] + east * own[y, x + 1] + north * opposite[y - 1, x] + south * opposite[y + 1, x]
-            )
-            other = (
-                west * opposite[y, x - 1] + east * opposite[y, x + 1] + north * own[y - 1, x] + south * own[y + 1, x]
-            )
-            out[here, y, x] = mosaic[y, x] - share * first
-            out[1, y, x] = mosaic[y, x]
-            out[2 - here, y, x] = mosaic[y, x] - share * other
+        firsts, greens, others = pointer(out[here, y]), pointer(out[1, y]), pointer(out[2 - here, y])
+        for x in range(width):
+            at, is_green = y * width + x, (x + y + parity) & 1 != 0
+            west, east, north, south = _sides(row_trust, column_trust, at)
+            up, down, share = at - width, at + width, np.float32(1) / (west + east + north + south)
+            first = west * own[at - 1] + east * own[at + 1] + north * opposite[up] + south * opposite[down]
+            other = west * opposite[at - 1] + east * opposite[at + 1] + north * own[up] + south * own[down]
+            sample, green = samples[at], samples[at] + own[at]
+            across = green - opposite[at]
+            firsts[x] = sample - share * first if is_green else sample
+            greens[x] = sample if is_green else green
+            others[x] = sample - share * other if is_green else across

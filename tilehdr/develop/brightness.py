@@ -72,12 +72,20 @@ def fine_level(shape: tuple[int, ...]) -> int:
 
 def brightness(colours: np.ndarray) -> np.ndarray:
     """The mixture of balanced (channel, y, x) that steers tone mapping. Unlike luminance, no colour has it negative."""
-    return (colours.sum(axis=0) + colours[1]) / 4 if len(colours) == 3 else colours.mean(axis=0)
+    if len(colours) != 3:
+        return colours.mean(axis=0)
+    light = colours[0] + colours[1]
+    light += colours[2]
+    light += colours[1]
+    return np.multiply(light, np.float32(1 / 4), out=light)
 
 
 def to_stops(light: np.ndarray, floor: float, ceiling: float) -> np.ndarray:
     """log2 of the magnitude of light, so that noise around black counts as dim light and not as none."""
-    return np.log2(np.minimum(np.abs(light), ceiling) + np.float32(2**floor))
+    stops = np.abs(light)
+    np.minimum(stops, ceiling, out=stops)
+    stops += np.float32(2**floor)
+    return np.multiply(np.log(stops, out=stops), np.float32(1 / np.log(2)), out=stops)  # log2 has no code for AVX2
 
 
 def map_brightness(radiance: Radiance, neutral: Neutral, workers: int = 1) -> BrightnessMap:

@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 
 from tilehdr.develop import bayer
+from tilehdr.jit import kernel
 from tilehdr.sensor.layout import Layout
 
 KNEE = 2**-10  # of the reference frame's white: about where a sensor's noise is
@@ -40,9 +41,13 @@ def demosaic(image: np.ndarray, layout: Layout, channels: str, knee: float) -> n
     """
     if not layout.is_mosaic:
         return layout.split(image)
+    image = np.ascontiguousarray(image)
     pedestal = _pedestal(image)
-    raised = image + pedestal
-    levels = np.copysign(np.log(np.abs(raised) * np.float32(1 / knee) + 1), raised, out=raised)
+    levels = image + pedestal
+    magnitudes = np.abs(levels)
+    magnitudes *= np.float32(1 / knee)
+    magnitudes += 1
+    _with_signs(np.log(magnitudes, out=magnitudes).reshape(-1), levels.reshape(-1))
     if layout.is_bayer:
         colours = bayer.interpolate_bayer(levels, layout.colours)
     else:
@@ -50,12 +55,31 @@ def demosaic(image: np.ndarray, layout: Layout, channels: str, knee: float) -> n
     # No overshoot. Every colour has a sample among a pixel's nearest neighbours.
     low, high = cv2.erode(levels, _NEIGHBOURS), cv2.dilate(levels, _NEIGHBOURS)
     for plane in colours:
-        np.minimum(np.maximum(plane, low, out=plane), high, out=plane)
-        light = np.exp(np.abs(plane))
-        light -= 1
-        light *= np.float32(knee)
-        np.subtract(np.copysign(light, plane, out=light), pedestal, out=plane)
+        _bound(plane.reshape(-1), low.reshape(-1), high.reshape(-1), magnitudes.reshape(-1))
+        _to_light(
+            np.exp(magnitudes, out=magnitudes).reshape(-1), pedestal.reshape(-1), np.float32(knee), plane.reshape(-1)
+        )
     return colours
+
+
+@kernel
+def _with_signs(magnitudes: np.ndarray, values: np.ndarray) -> None:
+    for at in range(len(values)):
+        values[at] = np.copysign(magnitudes[at], values[at])
+
+
+@kernel
+def _bound(values: np.ndarray, low: np.ndarray, high: np.ndarray, magnitudes: np.ndarray) -> None:
+    for at in range(len(values)):
+        values[at] = min(max(values[at], low[at]), high[at])
+        magnitudes[at] = abs(values[at])
+
+
+@kernel
+def _to_light(powers: np.ndarray, pedestal: np.ndarray, knee: np.float32, values: np.ndarray) -> None:
+    """`powers` are e to the magnitudes of `values`."""
+    for at in range(len(values)):
+        values[at] = np.copysign((powers[at] - np.float32(1)) * knee, values[at]) - pedestal[at]
 
 
 def _pedestal(mosaic: np.ndarray) -> np.ndarray:

@@ -56,8 +56,10 @@ def _gather(image: Any, rows: np.ndarray, columns: np.ndarray, period: int) -> n
     for run in np.split(columns, np.flatnonzero(np.abs(np.diff(columns)) > 2 * period) + 1):
         left = int(run.min())
         around = np.asarray(image[top : int(rows.max()) + 1, left : int(run.max()) + 1])
-        pieces.append(around.take(rows - top, axis=0).take(run - left, axis=1))
-    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
+        # Slices, where columns follow each other, are many times as fast as `take`.
+        straight = np.split(run - left, np.flatnonzero(np.diff(run) != 1) + 1)
+        pieces += [around[:, each[0] : each[-1] + 1] for each in straight]
+    return np.concatenate(pieces, axis=1).take(rows - top, axis=0)
 
 
 def _mirrored(index: np.ndarray, size: int, period: int) -> np.ndarray:
