@@ -53,11 +53,8 @@ def test_every_layout_gives_the_chart_its_colours(colours):
 
 
 def test_the_logarithm_around_the_interpolation_matches_its_twin():
-    mosaic, knee, around = (
-        np.random.default_rng(0).normal(0.01, 0.02, (40, 50)).astype(np.float32),
-        0.003,
-        np.ones((3, 3)),
-    )
+    mosaic = np.random.default_rng(0).normal(0.01, 0.02, (40, 50)).astype(np.float32)
+    knee, around = 0.003, np.ones((3, 3))
     raised = mosaic + (pedestal := _pedestal(mosaic))
     levels = np.sign(raised) * np.log1p(np.abs(raised) / np.float32(knee))
     colours = plain_bayer(levels, "GRBG").clip(cv2.erode(levels, around), cv2.dilate(levels, around))

@@ -28,12 +28,15 @@ PRESETS = ("fast", "balanced", "best")
 LAYOUTS = ("GRBG", "RGB", "Y", X_TRANS.colours)
 
 
-@pytest.fixture(scope="module", params=LAYOUTS, ids=lambda colours: colours[:6])
+@pytest.fixture(scope="module", params=[*LAYOUTS, "RGB developed", "Y developed"], ids=lambda colours: colours[:6])
 def wholes(request):
-    sensor = Sensor.of("mid", request.param)
+    colours, *developed = request.param.split()
+    sensor = Sensor.of("mid", colours)
     period = sensor.layout.period
     shoot = Shoot((159 * period - 1, 202 * period - 1), sensor=sensor, speed=12)
     bracket = bracket_of(shoot)
+    if developed:
+        bracket = replace(bracket, models=[replace(own, developed=True, grain=(2.0, 3.0)) for own in bracket.models])
     stack, whole = stack_of(shoot.raws(), bracket), Box.of(bracket.plane_shape)
     return (
         stack,

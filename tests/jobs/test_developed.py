@@ -33,6 +33,7 @@ from tilehdr.cli.main import cli
 from tilehdr.clip.footage import FileFootage
 from tilehdr.sensor.frame import Response
 from tilehdr.simulate.score import match_scale, psnr_mu
+from tilehdr.storage.work_folder import find_store
 
 SHOOT = shoot_pictures((200, 300), shake=4, roll=0.2, speed=10)
 
@@ -162,6 +163,12 @@ def test_parts_and_tiles_change_no_pixel(tmp_path, jpegs, merged):
         run("part", tmp_path / "work", stage["name"], 0, "--of", 1)
     run("finish", tmp_path / "work")
     np.testing.assert_array_equal(light_in(output), merged)
+
+
+def test_the_store_holds_eight_bit_frames_as_their_codes(tmp_path, jpegs):
+    run("merge", *jpegs, "-o", tmp_path / "out.zarr", "--work-dir", tmp_path / "work", "--keep-work")
+    stored, codes = find_store(str(tmp_path / "work")).array("frames/0")[...], imagecodecs.imread(jpegs[0])
+    assert stored.dtype == np.uint8 and np.abs(stored.astype(int) - codes)[stored < 255].mean() < 0.5
 
 
 def test_gamma_overrules_the_recovery(jpegs):

@@ -44,21 +44,19 @@ def demosaic(image: np.ndarray, layout: Layout, channels: str, knee: float) -> n
     image = np.ascontiguousarray(image)
     pedestal = _pedestal(image)
     levels = image + pedestal
-    magnitudes = np.abs(levels)
+    magnitudes = np.abs(levels).reshape(-1)
     magnitudes *= np.float32(1 / knee)
     magnitudes += 1
-    _with_signs(np.log(magnitudes, out=magnitudes).reshape(-1), levels.reshape(-1))
+    _with_signs(np.log(magnitudes, out=magnitudes), levels.reshape(-1))
     if layout.is_bayer:
         colours = bayer.interpolate_bayer(levels, layout.colours)
     else:
         colours = _interpolate_any(levels, site_masks(layout, channels, levels.shape))
     # No overshoot. Every colour has a sample among a pixel's nearest neighbours.
     low, high = cv2.erode(levels, _NEIGHBOURS), cv2.dilate(levels, _NEIGHBOURS)
-    for plane in colours:
-        _bound(plane.reshape(-1), low.reshape(-1), high.reshape(-1), magnitudes.reshape(-1))
-        _to_light(
-            np.exp(magnitudes, out=magnitudes).reshape(-1), pedestal.reshape(-1), np.float32(knee), plane.reshape(-1)
-        )
+    for plane in colours.reshape(len(colours), -1):
+        _bound(plane, low.reshape(-1), high.reshape(-1), magnitudes)
+        _to_light(np.exp(magnitudes, out=magnitudes), pedestal.reshape(-1), np.float32(knee), plane)
     return colours
 
 

@@ -28,9 +28,10 @@ _SMALLEST_TILE = 64
 _BAND_ROWS = 40  # of the stack, which the collapse copies at a time
 _PARTS_A_THREAD = 4  # With fewer, threads stand idle for much of a stage while its last part ends.
 # Seconds on one core of a usual x86 processor for a million samples: of each frame, and then of the result.
-_READ, _DECODE, _STACK, _FOLLOW = 0.006, 0.015, 0.01, {"fast": 0.035, "balanced": 0.06, "best": 0.06}
+_READ, _DECODE, _STACK, _FOLLOW = 0.006, 0.015, 0.01, {"fast": 0.03, "balanced": 0.04, "best": 0.06}
 _FUSE, _EXPORT = {"fast": 0.07, "balanced": 0.16, "best": 0.8}, 0.07
 _CALIBRATE = 0.13  # for a frame
+_RESPONSE = 1.0  # for the curve and the noise of developed frames
 _START = 0.7  # for loading the libraries and the kernels
 _AS_PUBLISHED = 10.0
 
@@ -99,10 +100,12 @@ class MemoryModel:
     def seconds(self) -> dict[str, float]:
         count, settings, millions = len(self.spec.frames), self.spec.settings, self.samples / 1e6
         reading = sum(_DECODE if is_copied(frame) else _READ for frame in self.spec.frames)
-        fusing = _FUSE[settings.preset] if settings.method == "wpca" else _AS_PUBLISHED
+        is_developed = self.spec.frames[0].response is not None
+        is_one_pass = is_developed and settings.preset != "best"
+        fusing = _FUSE["fast" if is_one_pass else settings.preset] if settings.method == "wpca" else _AS_PUBLISHED
         return {
             "read": reading * prod(self.spec.plane_shape) * self.spec.layout.planes / 1e6,
-            "calibrate": _CALIBRATE * count,
+            "calibrate": _CALIBRATE * count + _RESPONSE * is_developed,
             "align": (_FOLLOW[settings.preset] * (count - 1) * settings.align + _STACK * count) * millions,
             "fuse": (fusing + _STACK * count) * millions,
             "export": _EXPORT * millions * len(self.outputs),
