@@ -27,13 +27,14 @@ _SLACK = 12  # for the correction of the global motion within a block
 _STIFFNESS = 30  # of that correction, in pixels⁻²
 _MINOR = 3  # times shorter than the reference, from which a frame is followed only near highlights
 _SAME = 1.1  # exposures closer than this ratio count as equal
-_EFFORTS = {"fast": Effort(rough=True), "balanced": Effort(), "best": Effort(finest=0)}
+# For most frames, and for one that fills the reference's highlights: no other frame outweighs its errors there.
+_EFFORTS = {"fast": (Effort(rough=True),) * 2, "balanced": (Effort(), Effort(0)), "best": (Effort(0),) * 2}
 
 
 @dataclass(frozen=True)
 class Alignment:
     enabled: bool = True
-    effort: Effort = _EFFORTS["balanced"]
+    efforts: tuple[Effort, Effort] = _EFFORTS["balanced"]
     keep_hot_pixels: bool = False
     sparing: bool = False  # leave a much shorter frame out of blocks that have no highlight
     published: bool = False  # for the paper's methods: every frame is followed everywhere, and none is sharpened
@@ -141,7 +142,8 @@ def align_block(
         # A shorter frame is matched to the reference with its highlights filled from the frames between them.
         target = filled if source.clips_above(filled) else reference
         needed = highlights if minor and not alignment.published else None
-        positions, trust = _follow(target, source, box, motions[index], layers, seed, bracket, alignment, needed)
+        effort = alignment.efforts[source.clips_above(reference) and bool(highlights.any())]
+        positions, trust = _follow(target, source, box, motions[index], layers, seed, bracket, effort, needed)
         warped = _resampled(source, area, positions, bracket)
         last = bracket.models[index].exposure < _SAME * shortest
         borrowed = None
@@ -186,7 +188,7 @@ def _follow(
     layers: list[_Part],
     seed: np.ndarray | None,
     bracket: Bracket,
-    alignment: Alignment,
+    effort: Effort,
     needed: np.ndarray | None,
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """Find where each pixel of `target` lies in `source` (None: nothing moved), and how far to trust that."""
@@ -221,7 +223,7 @@ def _follow(
         np.copyto(positions[part.slices], moved, where=follows[..., None] > 0)
     # A demosaiced picture has no more detail than its mosaic's planes, which are half its size.
     is_demosaiced = bracket.models[bracket.reference].developed and min(bracket.shape) > 2 * BLOCK
-    effort = alignment.effort.less if is_demosaiced else alignment.effort
+    effort = effort.less if is_demosaiced else effort
     flow = residual_flow(first, second, homography, positions, box.relative_to(area), effort, seed, needed)
     if flow is None and not layers and homography is start and motion.homography == Motion.homography:
         return None, seen[area.relative_to(window).slices] * np.uint8(Trust.EXACT)

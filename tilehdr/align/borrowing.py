@@ -12,7 +12,7 @@ _USELESS = 0.05  # the confidence below which a pixel is no donor
 _SIMILAR = 0.05  # the difference in the reference, over its clip level, at which a donor counts a quarter
 _RIM = 0.05  # the weight of a donor that is unclipped where the pixel is clipped
 _WHITE = 3e-4  # the donors' weight, each at most 1, below which a highlight fades to white
-_ZERO, _ONE = np.float32([0, 1])
+_ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 def _spiral(count: int, reach: float) -> np.ndarray:

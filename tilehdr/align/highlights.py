@@ -24,7 +24,7 @@ _SLIP = 0.04  # of the squared central difference: what a slip of a fraction of 
 _DIAGONAL = 0.35  # the weight of a diagonal neighbour
 _DOUBT = 4.0  # times its noise variance, which a squared change of brightness must exceed
 _RUN = 64  # samples of a row that are worked on together
-_ZERO, _TINY, _HALF, _ONE = np.float32([0, 1e-12, 0.5, 1])
+_ZERO, _TINY, _HALF, _ONE = np.float32(0), np.float32(1e-12), np.float32(0.5), np.float32(1)
 
 
 def fill_highlights(

@@ -170,7 +170,7 @@ class FramePairs:
             pair = curves[shorter], curves[longer]
             lights[shorter] = as_blurred(lights[shorter], lights[longer], to_longer, pair, grain)
         first, second = map(Matcher.of(curves[0], curves[1]).grey, lights)
-        effort = Alignment.of(self._settings.preset).effort
+        effort = Alignment.of(self._settings.preset).efforts[0]
         # The finer flow starts from the longer frame, whose highlights rest on it alone.
         if shorter:
             return _Flows(*both_ways(first, second, forth, back, effort), (first, second))
