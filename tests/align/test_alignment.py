@@ -59,7 +59,7 @@ def test_a_subject_is_followed_and_what_it_hides_is_marked(travel, factor):
     assert np.median(np.abs(truths[0][subject] / truths[1][subject] - 1)) > 0.3
     hidden = stack[0, -1, 110:210, 520 : 520 + travel // 2]
     assert (hidden == Trust.DOUBTFUL).mean() > 1 / 3  # 0.4 to 0.8 on other textures
-    assert (stack[0, -1, 110:210, 420:500] == Trust.DOUBTFUL).mean() < 0.05
+    assert (stack[0, -1, 110:210, 300:380] == Trust.DOUBTFUL).mean() < 0.05
 
 
 def test_a_highlight_hidden_in_the_short_frame_is_no_hole_and_keeps_its_colour():

@@ -80,6 +80,15 @@ def test_sound_and_timecode_stay_with_their_frames(settings, rate, timecode, cou
     assert heard(tmp_path / "a.mov") == pytest.approx((at, count / rate), abs=1e-3)
 
 
+@pytest.mark.parametrize("name", ["a.mp4", "a.mov", "a.mkv"])
+def test_a_track_keeps_its_language(name, movie, tmp_path, program):
+    tagging = "-i", movie, "-c", "copy", "-metadata:s:a", "language=fin", tmp_path / "tagged.mov"
+    subprocess.run([program("ffmpeg"), *tagging], check=True, capture_output=True)
+    tilehdr.video(tmp_path / "tagged.mov", tmp_path / name, frames="0:2", **ONE)
+    asking = "-select_streams", "a", "-show_entries", "stream_tags=language", "-of", "csv=p=0", tmp_path / name
+    assert subprocess.run([program("ffprobe"), *asking], capture_output=True, text=True).stdout.split() == ["fin"]
+
+
 def test_a_constant_exposure_is_denoised(pictures, tmp_path):
     noise = np.random.default_rng(0).normal(0, 0.02, (6, 64, 96, 3))
     clean = 0.2 + 0.6 * pictures[1][0]

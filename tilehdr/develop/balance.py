@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from tilehdr.develop.colour import xyz_of, xyz_to_camera
+from tilehdr.develop.colour import xyz_to_camera
 from tilehdr.develop.look import Balance, parse_white_balance
 from tilehdr.develop.resize import shrink
 from tilehdr.errors import InputError
+from tilehdr.sensor.chromaticity import xyz_of
 from tilehdr.sensor.layout import Layout
 from tilehdr.sensor.radiance import Radiance
 

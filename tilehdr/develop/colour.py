@@ -6,12 +6,11 @@ from functools import cache
 import numpy as np
 
 from tilehdr.jit import kernel
+from tilehdr.sensor.chromaticity import D65, adaptation, xyz_of
 from tilehdr.sensor.frame import Camera
 
-D65 = (0.3127, 0.3290)
 _ACES_WHITE = (0.32168, 0.33767)
 _LAST_STEP = 65535  # of the table of sRGB codes
-_BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
 # The sRGB that each kind of filter passes, for cameras that state no matrix.
 _FILTERS = {
     "R": (1, 0, 0),
@@ -47,15 +46,6 @@ SPACES = {
     "acescg": Space("ACEScg", ((0.713, 0.293), (0.165, 0.830), (0.128, 0.044)), _ACES_WHITE),
     "aces2065": Space("ACES2065-1", ((0.7347, 0.2653), (0.0, 1.0), (0.0001, -0.077)), _ACES_WHITE),
 }
-
-
-def xyz_of(x: float, y: float) -> np.ndarray:
-    return np.array([x / y, 1.0, (1 - x - y) / y])
-
-
-def adaptation(source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The Bradford matrix that takes XYZ under one white to XYZ under another."""
-    return np.linalg.solve(_BRADFORD, np.diag((_BRADFORD @ target) / (_BRADFORD @ source)) @ _BRADFORD)
 
 
 def xyz_to_camera(camera: Camera) -> np.ndarray:

@@ -18,6 +18,7 @@ class Track(NamedTuple):
     rate: int
     channels: int
     pieces: Iterator[tuple[float, np.ndarray]]  # when each starts, and its (sample, channel) values from -1 to 1
+    language: str = "und"  # of ISO 639-2
 
 
 @dataclass(frozen=True)

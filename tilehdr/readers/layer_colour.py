@@ -1,7 +1,4 @@
-"""The curve and the primaries of developed layers.
-
-develop.colour has similar matrices, but loads Numba, which the decoders' helper processes do without.
-"""
+"""The curve and the primaries of developed layers."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -11,11 +8,11 @@ import numpy as np
 
 from tilehdr.errors import InputError
 from tilehdr.formats.dng_tags import XYZ_TO_SRGB
+from tilehdr.sensor.chromaticity import adaptation
 from tilehdr.sensor.frame import Camera
 
 _CODES = 2**16  # a curve is a table over this many evenly spaced values
 _D65 = np.array([0.95047, 1.0, 1.08883])
-_BRADFORD = np.array([[0.8951, 0.2664, -0.1614], [-0.7502, 1.7135, 0.0367], [0.0389, -0.0685, 1.0296]])
 
 # By their numbers in ITU-T H.273. Still pictures that name a curve of video are shown as sRGB.
 TRANSFERS = {4: "2.2", 5: "2.8", 8: "linear", 16: "pq", 18: "hlg"} | dict.fromkeys((1, 6, 13, 14, 15), "srgb")
@@ -34,7 +31,7 @@ SRGB_CAMERA = Camera(xyz_to_camera=XYZ_TO_SRGB, neutral=(1.0, 1.0, 1.0))
 
 def _camera(primaries: np.ndarray) -> Camera:
     """Pixels whose full red, green and blue are the XYZ columns of `primaries`, with their white taken as D65."""
-    adapt = np.linalg.inv(_BRADFORD) @ np.diag(_BRADFORD @ _D65 / (_BRADFORD @ primaries.sum(axis=1))) @ _BRADFORD
+    adapt = adaptation(primaries.sum(axis=1), _D65)
     return Camera(xyz_to_camera=tuple(map(tuple, np.linalg.inv(adapt @ primaries).tolist())), neutral=(1.0, 1.0, 1.0))
 
 

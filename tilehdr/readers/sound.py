@@ -18,11 +18,10 @@ def open_tracks(source: str, start: float) -> list[Track]:
 
         return Mlv(source).tracks(start)
     with open_container(source) as container:
-        decoders = {stream.index: stream.codec_context for stream in container.streams.audio}
         return [
-            Track(decoder.sample_rate, decoder.channels, _pieces(source, index, start))
-            for index, decoder in decoders.items()
-            if decoder and decoder.sample_rate and decoder.channels
+            Track(decoder.sample_rate, decoder.channels, _pieces(source, stream.index, start), stream.language or "und")
+            for stream in container.streams.audio
+            if (decoder := stream.codec_context) and decoder.sample_rate and decoder.channels
         ]
 
 

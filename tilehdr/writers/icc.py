@@ -7,7 +7,8 @@ import struct
 
 import numpy as np
 
-from tilehdr.develop.colour import D65, SPACES, adaptation, xyz_of
+from tilehdr.develop.colour import SPACES
+from tilehdr.sensor.chromaticity import D65, adaptation, xyz_of
 
 _D50 = np.array([0.9642, 1.0, 0.8249])  # the white of the profile connection space
 # Parametric curves: ICC's number for the function, and its parameters.

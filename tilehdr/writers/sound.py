@@ -27,6 +27,7 @@ def add_track(movie: Any, track: Track, sound: Sound) -> Iterator[tuple[float, A
     channels, is_aac = min(track.channels, len(_LAYOUTS)), movie.format.name == "mp4"
     layout, rate = _LAYOUTS[channels - 1], track.rate if track.rate in _RATES else _USUAL_RATE
     stream = movie.add_stream("aac" if is_aac else "pcm_s24le", rate, layout=layout)
+    stream.metadata["language"] = track.language
     if is_aac:
         stream.codec_context.bit_rate = _AAC_BITS * channels
 
