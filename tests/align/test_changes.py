@@ -205,7 +205,7 @@ def test_a_clipped_subject_takes_its_inside_along(factor, travel):
     ]
     bracket = bracket_of(shoot)
     result = fused(stack_of(expose(shoot, views), bracket, factor), bracket, preset="fast")
-    assert psnr_mu(result, views[1], body > 0.5) > 48
+    assert psnr_mu(result, views[1], body > 0.5) > 46
 
 
 def test_faint_stars_drift_with_the_bright_ones_and_the_land_stays():

@@ -28,7 +28,11 @@ _STIFFNESS = 30  # of that correction, in pixels⁻²
 _MINOR = 3  # times shorter than the reference, from which a frame is followed only near highlights
 _SAME = 1.1  # exposures closer than this ratio count as equal
 # For most frames, and for one that fills the reference's highlights: no other frame outweighs its errors there.
-_EFFORTS = {"fast": (Effort(rough=True),) * 2, "balanced": (Effort(), Effort(0)), "best": (Effort(0),) * 2}
+_EFFORTS = {
+    "fast": (Effort(2, rough=True), Effort(1, rough=True)),
+    "balanced": (Effort(1), Effort(0)),
+    "best": (Effort(0), Effort(0)),
+}
 
 
 @dataclass(frozen=True)

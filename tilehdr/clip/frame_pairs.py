@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tilehdr.align.block import Alignment
+from tilehdr.align.flow import Effort
 from tilehdr.align.homography import enlarge
 from tilehdr.align.kriging import colour_indices
 from tilehdr.align.matching import Matcher
@@ -27,6 +27,7 @@ from tilehdr.sensor.stabiliser import VarianceStabiliser
 from tilehdr.settings import Settings
 
 _SHADOWS = 0.02  # the share of a frame that only its neighbours show, from which their flow is worth finding
+_EFFORTS = {"fast": Effort(1, rough=True), "balanced": Effort(1), "best": Effort(0)}
 
 
 class _Flows(NamedTuple):
@@ -170,7 +171,7 @@ class FramePairs:
             pair = curves[shorter], curves[longer]
             lights[shorter] = as_blurred(lights[shorter], lights[longer], to_longer, pair, grain)
         first, second = map(Matcher.of(curves[0], curves[1]).grey, lights)
-        effort = Alignment.of(self._settings.preset).efforts[0]
+        effort = _EFFORTS[self._settings.preset]
         # The finer flow starts from the longer frame, whose highlights rest on it alone.
         if shorter:
             return _Flows(*both_ways(first, second, forth, back, effort), (first, second))

@@ -13,6 +13,7 @@ Progress = Callable[[float], None]  # takes the share of the work that is done
 
 TILE = 512  # a block is one tile high and two wide
 BLOCK = (TILE, 2 * TILE)
+ROWS = 64  # of every band but the last
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -55,10 +56,11 @@ def run_ahead(
 
 
 def joined(row_by_row: Iterable[tuple[Box, np.ndarray]], width: int) -> Iterator[np.ndarray]:
-    """Join each row of an image's blocks into a band."""
+    """Join an image's blocks into bands of ROWS. A whole row of blocks would be too large for the heap to reuse."""
+    row = []
     for box, block in row_by_row:
-        if box.left == 0:
-            band = np.empty((len(block), width, *block.shape[2:]), block.dtype)
-        band[:, box.left : box.right] = block
+        row.append(block)
         if box.right == width:
-            yield band
+            for top in range(0, len(block), ROWS):
+                yield np.concatenate([each[top : top + ROWS] for each in row], axis=1, dtype=block.dtype)
+            row.clear()

@@ -25,7 +25,7 @@ _WIENER = Pass(Lattice(1, 13, 5), level=1.3, flat=0.015, negligible=0.02, neighb
 # A pass that no other follows has to be surer of what is flat.
 _QUARTER = (_DENSE._replace(flat=1.15),)
 PRESETS: dict[str, Scales] = {
-    "fast": {1: (_LOCAL._replace(flat=1.15),), 4: _QUARTER},
+    "fast": {1: (_LOCAL._replace(flat=1.15, negligible=0.01),), 4: _QUARTER},
     "balanced": {1: (_LOCAL, _WIENER), 4: _QUARTER},
     "best": {
         1: (

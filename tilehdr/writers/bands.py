@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from tilehdr.box import Box
-from tilehdr.develop.blocks import joined
+from tilehdr.develop.blocks import ROWS, joined
 from tilehdr.develop.resize import area_sums
 from tilehdr.writers.request import Request
 from tilehdr.writers.writer import FileWriter, Source
 
-ROWS = 64  # Every band but the last has a multiple of these.
 _LEAST_REDUCTION = 4  # from a level of the pyramid, at which its means are as good as those of the full size
 
 
@@ -30,9 +29,10 @@ class BandWriter(FileWriter):
         return np.array(reached, "<i4").tobytes() + sums.astype("<f4", copy=False).tobytes()
 
     def bands(self, source: Source) -> Iterator[np.ndarray]:
-        """The samples, from the top."""
+        """The samples, from the top, in bands of ROWS, which threads can compress apart."""
         if self._is_reduced:
-            return map(self.samples, self._reduced(source))
+            reduced = map(self.samples, self._reduced(source))
+            return (band[top : top + ROWS] for band in reduced for top in range(0, len(band), ROWS))
         tiles = (
             (box, np.frombuffer(data, self.request.dtype).reshape(*box.shape, -1)) for box, data in source.tiles(0)
         )
@@ -58,8 +58,3 @@ class BandWriter(FileWriter):
             band[reached.top - top : reached.bottom - top, reached.left : reached.right] += sums
         assert band is not None
         yield band
-
-
-def strips(bands: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    """Cut bands into pieces that threads can compress apart."""
-    return (band[top : top + ROWS] for band in bands for top in range(0, len(band), ROWS))

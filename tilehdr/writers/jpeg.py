@@ -11,9 +11,9 @@ from typing import BinaryIO
 import imagecodecs
 import numpy as np
 
-from tilehdr.develop.blocks import run_ahead
+from tilehdr.develop.blocks import ROWS, run_ahead
 from tilehdr.develop.colour import encode
-from tilehdr.writers.bands import ROWS, BandWriter, strips
+from tilehdr.writers.bands import BandWriter
 from tilehdr.writers.request import Request
 from tilehdr.writers.writer import Source
 
@@ -34,7 +34,7 @@ class JpegWriter(BandWriter):
             JpegStream(file, request.picture_shape, segments),
             partial(encode_jpeg, quality=request.look.quality),
         )
-        for _, jpeg in run_ahead(compress, strips(self.bands(source)), source.workers):
+        for _, jpeg in run_ahead(compress, self.bands(source), source.workers):
             stream.write(jpeg)
 
 

@@ -10,7 +10,7 @@ from typing import BinaryIO
 import numpy as np
 
 from tilehdr.develop.blocks import run_ahead
-from tilehdr.writers.bands import BandWriter, strips
+from tilehdr.writers.bands import BandWriter
 from tilehdr.writers.writer import Source
 
 _TRUE_COLOUR, _WITH_ALPHA = 2, 4
@@ -32,7 +32,7 @@ class PngWriter(BandWriter):
         if request.xmp:
             _write_chunk(file, b"iTXt", b"XML:com.adobe.xmp\0\0\0\0\0" + request.xmp)
         start, checksum = _ZLIB_HEADER, zlib.adler32(b"")
-        for _, (filtered, data) in run_ahead(_deflated, strips(self.bands(source)), source.workers):
+        for _, (filtered, data) in run_ahead(_deflated, self.bands(source), source.workers):
             _write_chunk(file, b"IDAT", start + data)
             start, checksum = b"", zlib.adler32(filtered, checksum)
         _write_chunk(file, b"IDAT", _LAST_BLOCK + struct.pack(">I", checksum))

@@ -18,7 +18,7 @@ from tilehdr.develop.colour import SPACES, encode
 from tilehdr.develop.look import Look
 from tilehdr.develop.picture import DisplayPicture
 from tilehdr.formats.ifd import Kind
-from tilehdr.writers.bands import BandWriter, strips
+from tilehdr.writers.bands import BandWriter
 from tilehdr.writers.jpeg import APP2, JpegStream, description, encode_jpeg, segment, xmp_segment
 from tilehdr.writers.writer import Source
 from tilehdr.writers.xmp import xmp_packet
@@ -67,7 +67,7 @@ class UltraHdrWriter(BandWriter):
             picture = JpegStream(file, shape, description(request) + placeholder)
             directory_at = file.tell() - len(placeholder)
             gain_map = JpegStream(gain_file, shape, _gain_map_description())
-            for _, (colours, gains) in run_ahead(compress, strips(self.bands(source)), source.workers):
+            for _, (colours, gains) in run_ahead(compress, self.bands(source), source.workers):
                 picture.write(colours)
                 gain_map.write(gains)
             # Now that the sizes are known, the directory can be filled in.
