@@ -96,3 +96,5 @@ def collect_garbage() -> None:
     if time.monotonic() - _collected > _COLLECT_SECONDS:
         _collected = time.monotonic()
         gc.collect()
+        if reuse_memory.cache_info().currsize and not gc.get_freeze_count():
+            gc.freeze()  # The process is our own, and the libraries' objects need not be searched again.

@@ -39,17 +39,13 @@ PRESETS: dict[str, Scales] = {
 
 
 # Demosaicking and compression leave a developed picture's noise in clumps, which a search for similar patches would
-# follow. One firmer pass does as well as two, in a quarter of the time.
-_FIRM = _LOCAL._replace(level=6.0, flat=1.15)
-_DEVELOPED: dict[str, Scales] = {
-    "fast": {1: (_FIRM._replace(lattice=Lattice(6, 8, 4)),), 4: _QUARTER},
-    "balanced": {1: (_FIRM,), 4: _QUARTER},
-}
+# follow. One firmer pass comes within 0.1 dB of two, in a fifth of the time.
+_DEVELOPED: Scales = {1: (_LOCAL._replace(lattice=Lattice(6, 8, 4), level=6.0, flat=1.15),), 4: _QUARTER}
 
 
 def scales_for(preset: str, bracket: Bracket) -> Scales:
     """None has a wider halo than the preset's own."""
-    return (PRESETS | _DEVELOPED if bracket.models[bracket.reference].developed else PRESETS)[preset]
+    return _DEVELOPED if bracket.models[bracket.reference].developed and preset != "best" else PRESETS[preset]
 
 
 def halo(scales: Scales, layout: Layout) -> int:

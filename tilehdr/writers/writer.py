@@ -69,7 +69,9 @@ class Writer:
             return encode(light[..., :3], dtype)
         if self.request.is_linear:
             return encode(light[..., :4], dtype)
-        alpha, light = light[..., 3], light[..., :4]
+        alpha, light = np.ascontiguousarray(light[..., 3]), light[..., :4]
+        if alpha.min() == 1:
+            return encode(light, dtype)  # The curve takes 1 to the top code.
         if ((alpha > 0) & (alpha < 1)).any():
             light = light / np.maximum(alpha, 1e-12)[..., None]
         samples = encode(light, dtype)
