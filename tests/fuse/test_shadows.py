@@ -38,6 +38,18 @@ def denoised(truth, colours="RGGB", preset="balanced", noise=None, grain=(1.0, 1
     return noisy, result / unit
 
 
+@pytest.mark.parametrize("developed", [False, True])
+@pytest.mark.parametrize("angle", [0, 45, 90, 135])
+def test_a_gradient_that_is_fainter_than_the_noise_gets_no_steps(angle, developed):
+    bracket, whole = bracket_of(Shoot((12, 12), sensor=Sensor.of("high", "RGB"))), Box.of((120, 120))
+    bracket = replace(bracket, models=[replace(model, developed=developed) for model in bracket.models])
+    (y, x), slope = np.indices(whole.shape), 2e-5
+    light = np.float32([0.01 + slope * (x * np.cos(np.radians(angle)) + y * np.sin(np.radians(angle)))] * 3)
+    collapsed, scales = Collapsed(light, np.full_like(light, 1e-6)), spatial.scales_for("balanced", bracket)
+    error = spatial.denoise(collapsed, whole, whole, bracket, scales, 1) - light
+    assert error[:, 40:80, 40:80].std() < 0.4 * slope
+
+
 def share_left(noisy, result, truth, sigma):
     before, after = (
         np.mean([blur(plane - truth, sigma)[16:-16, 16:-16].std() for plane in image]) for image in (noisy, result)

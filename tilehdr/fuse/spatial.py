@@ -22,8 +22,9 @@ SPARED = 0.03
 _LOCAL = Pass(Lattice(4, 8, 4), level=4.0, flat=1.1, negligible=0.004)
 _DENSE = _LOCAL._replace(lattice=Lattice(4, 4, 2))
 _WIENER = Pass(Lattice(1, 13, 5), level=1.3, flat=0.015, negligible=0.02, neighbours=32, shifts=(1,))
-# A pass that no other follows has to be surer of what is flat.
-_QUARTER = (_DENSE._replace(flat=1.15),)
+# A pass that no other follows has to be surer of what is flat. Its groups turn a faint gradient into steps, which
+# cancel only if their edges fall evenly on all rows and columns.
+_QUARTER = (_LOCAL._replace(lattice=Lattice(1, 16, 7), flat=1.15),)
 PRESETS: dict[str, Scales] = {
     "fast": {1: (_LOCAL._replace(flat=1.15, negligible=0.01),), 4: _QUARTER},
     "balanced": {1: (_LOCAL, _WIENER), 4: _QUARTER},
@@ -39,8 +40,8 @@ PRESETS: dict[str, Scales] = {
 
 
 # Demosaicking and compression leave a developed picture's noise in clumps, which a search for similar patches would
-# follow. One firmer pass comes within 0.1 dB of two, in a fifth of the time.
-_DEVELOPED: Scales = {1: (_LOCAL._replace(lattice=Lattice(6, 8, 4), level=6.0, flat=1.15),), 4: _QUARTER}
+# follow. One firmer pass does as well as two, in a third of the time.
+_DEVELOPED: Scales = {1: (_LOCAL._replace(lattice=Lattice(1, 24, 7), level=6.0, flat=1.15),), 4: _QUARTER}
 
 
 def scales_for(preset: str, bracket: Bracket) -> Scales:
