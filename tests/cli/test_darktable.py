@@ -122,7 +122,9 @@ def test_a_panorama_is_grouped_with_the_frames_that_are_in_it(darktable, tmp_pat
     darktable.lua("widgets.format.selected = 1")
     result = tmp_path / AWKWARD / "IMG_0000-IMG_0005_panorama_hdr.exr"
     assert group_of(darktable, result) == {*linked[0], *linked[1]}
-    assert int(darktable.of_image(result, "return image.width")) > 550
+    # darktable learns an EXR's size when it first loads it, for a thumbnail.
+    darktable.of_image(result, "image:generate_cache(true, 0, 0)")
+    assert wait_for(lambda: int(darktable.of_image(result, "return image.width"))) > 550
 
 
 def test_an_error_is_shown(darktable, tmp_path):
