@@ -35,6 +35,7 @@ def test_the_peak_stays_under_the_plan_and_the_plan_under_the_budget(frames, tmp
     merge = (*TILEHDR, "merge", frames / "*.tif", *stated, *limits, "-o", tmp_path / "out.btf")
     peak = int(subprocess.run([sys.executable, "-c", MEASURE, *merge], check=True, capture_output=True).stdout)
     schedule = json.loads((the_store(tmp_path) / "records/plan.json").read_text())["value"]["schedule"]
-    assert schedule["memory"] / 2 < peak <= schedule["memory"] <= 700e6
+    # The plan leaves room for compiling, which a run with cached kernels does not take.
+    assert schedule["memory"] / 3 < peak <= schedule["memory"] <= 700e6
     scratch = sum(file.stat().st_size for file in the_store(tmp_path).rglob("*"))
     assert schedule["scratch"] / 2 < scratch <= schedule["scratch"]
