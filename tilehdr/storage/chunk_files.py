@@ -11,7 +11,6 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import google_crc32c
 import imagecodecs
 import numpy as np
 
@@ -63,7 +62,7 @@ class ChunkFiles:
                 stored = file.read_bytes()
             except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
                 return None
-            if not (data := stored[:-4]) or stored[-4:] != _checksum(data):
+            if not (data := stored[:-4]) or stored[-4:] != checksum(data):
                 return None
             samples = np.frombuffer(imagecodecs.blosc_decode(data, numthreads=1), self.dtype.newbyteorder("<"))
             values[in_values] = samples.reshape(self.chunks)[in_chunk]
@@ -77,7 +76,7 @@ class ChunkFiles:
             chunk[in_chunk] = values[in_values]
             codec = {"compressor": BLOSC["cname"], "shuffle": BLOSC["shuffle"]}
             data = bytes(imagecodecs.blosc_encode(chunk, BLOSC["clevel"], **codec, numthreads=1))
-            write_whole(file, data, _checksum(data))
+            write_whole(file, data, checksum(data))
 
     def _touched(self, spans: list[range]) -> Iterator[tuple[Path, _Slices, _Slices]]:
         """Each chunk's file, and what it shares with `spans`: counted from its own corner, and from theirs."""
@@ -92,5 +91,8 @@ def _cuts(span: range, side: int) -> Iterator[tuple[str, slice, slice]]:
         yield str(first // side), slice(start - first, stop - first), slice(start - span.start, stop - span.start)
 
 
-def _checksum(data: bytes) -> bytes:
-    return google_crc32c.value(data).to_bytes(4, "little")
+def checksum(data: bytes) -> bytes:
+    """What zarr's crc32c codec appends."""
+    from google_crc32c import value  # A job in memory does without it.
+
+    return value(data).to_bytes(4, "little")

@@ -5,6 +5,8 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
+from tilehdr.storage.chunk_files import checksum
+
 COMPRESSOR: Any = {"name": "blosc", "configuration": {"cname": "zstd", "clevel": 1, "shuffle": "shuffle"}}
 CHECKSUM: Any = {"name": "crc32c"}
 
@@ -16,9 +18,7 @@ def compressed(chunk: np.ndarray) -> bytes:
 
 
 def with_checksum(data: bytes) -> bytes:
-    from google_crc32c import value
-
-    return data + value(data).to_bytes(4, "little")
+    return data + checksum(data)
 
 
 def files_of(store: dict[str, Any]) -> dict[str, bytes]:
